@@ -1,0 +1,86 @@
+"""Security events: one closed vocabulary, read by account owners and operators alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import sqlalchemy as sa
+
+from authapp.domain import users
+from authapp.infra.database import Condition, Moment, RowNumber, metadata
+
+# Actors that are not users. Any other actor is an administrator's id.
+COMMAND_LINE = "command line"
+APPLICATION = "application"
+
+
+class EventKind(StrEnum):
+    REGISTERED = "registered"
+    SIGNED_IN = "signed_in"
+    SIGN_IN_FAILED = "sign_in_failed"
+    CONFIRMATION_FAILED = "confirmation_failed"
+    SESSION_ENDED = "session_ended"
+    TOKEN_REUSED = "token_reused"  # noqa: S105
+    PASSWORD_CHANGED = "password_changed"  # noqa: S105
+    PASSWORD_RESET_REQUESTED = "password_reset_requested"  # noqa: S105
+    PASSWORD_RESET = "password_reset"  # noqa: S105
+    EMAIL_VERIFIED = "email_verified"
+    EMAIL_CHANGE_REQUESTED = "email_change_requested"
+    EMAIL_CHANGED = "email_changed"
+    MFA_ENABLED = "mfa_enabled"
+    MFA_DISABLED = "mfa_disabled"
+    RECOVERY_CODES_REPLACED = "recovery_codes_replaced"
+    RECOVERY_CODE_USED = "recovery_code_used"
+    USER_CREATED = "user_created"
+    USER_DISABLED = "user_disabled"
+    USER_ENABLED = "user_enabled"
+    USER_DELETED = "user_deleted"
+    USER_SIGNED_OUT = "user_signed_out"
+    ROLES_CHANGED = "roles_changed"
+    USERS_IMPORTED = "users_imported"
+    EVERYONE_SIGNED_OUT = "everyone_signed_out"
+
+
+table = sa.Table(
+    "events",
+    metadata,
+    # Orders the events of one moment. It is never shown.
+    sa.Column("number", RowNumber, primary_key=True),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("occurred_at", Moment, nullable=False, index=True),
+    users.owner_column(nullable=True),
+    sa.Column("session_id", sa.Text),
+    sa.Column("device", sa.Text),
+    sa.Column("ip", sa.Text),
+    sa.Column("actor", sa.Text),
+    sa.Column("detail", sa.Text),
+    sa.Index(None, "user_id", "occurred_at"),
+    sa.Index(None, "kind", "occurred_at"),
+)
+_FIELDS = [column for column in table.c if column is not table.c.number]
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: str
+    occurred_at: float
+    user_id: str | None
+    session_id: str | None = None
+    device: str | None = None
+    ip: str | None = None
+    actor: str | None = None
+    # Why a session ended, what was wrong, the new roles: never a secret.
+    detail: str | None = None
+
+
+def add(connection: sa.Connection, events: Sequence[Event]) -> None:
+    if events:
+        connection.execute(
+            table.insert(), [{f.name: getattr(event, f.name) for f in _FIELDS} for event in events]
+        )
+
+
+def find(connection: sa.Connection, *conditions: Condition, limit: int, offset: int = 0) -> list[Event]:
+    """Newest first."""
+    query = sa.select(*_FIELDS).where(*conditions).order_by(table.c.occurred_at.desc(), table.c.number.desc())
+    return [Event(*row) for row in connection.execute(query.limit(limit).offset(offset))]

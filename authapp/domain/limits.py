@@ -1,0 +1,105 @@
+"""Limits on guessing and on sending mail: sliding windows, counted in the database that all nodes share."""
+
+import ipaddress
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from authapp.errors import Refusal
+from authapp.infra.database import Moment, RowNumber, lock, metadata
+from authapp.infra.vault import Vault
+
+_MINUTE, _HOUR, _DAY = 60, 3600, 86400
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    name: str
+    count: int
+    seconds: int
+
+    def of(self, *subject: str) -> "Bucket":
+        return Bucket(self, "\n".join((self.name, *subject)))
+
+
+@dataclass(frozen=True, slots=True)
+class Bucket:
+    limit: Limit
+    subject: str
+
+
+PASSWORDS_PER_ACCOUNT_AND_ADDRESS = Limit("passwords per account and address", 10, 15 * _MINUTE)
+PASSWORDS_PER_ACCOUNT = Limit("passwords per account", 50, _HOUR)
+PASSWORDS_PER_ADDRESS = Limit("passwords per address", 300, 15 * _MINUTE)
+PASSWORDS_PER_KNOWN_BROWSER = Limit("passwords per known browser", 10, 15 * _MINUTE)
+CODES_PER_ACCOUNT = Limit("codes per account", 10, 15 * _MINUTE)
+CODES_PER_ACCOUNT_DAILY = Limit("codes per account, daily", 30, _DAY)
+CODES_PER_KNOWN_BROWSER = Limit("codes per known browser", 10, 15 * _MINUTE)
+CONFIRMATIONS_PER_SESSION = Limit("confirmations per session", 10, 15 * _MINUTE)
+REGISTRATIONS_PER_ADDRESS = Limit("registrations per address", 200, _HOUR)
+MAIL_PER_RECIPIENT = Limit("mail per recipient", 5, 15 * _MINUTE)
+MAIL_PER_ACCOUNT = Limit("mail per account", 10, _HOUR)
+MAIL_PER_ADDRESS = Limit("mail per address", 200, _HOUR)
+
+table = sa.Table(
+    "attempts",
+    metadata,
+    sa.Column("number", RowNumber, primary_key=True),
+    # Keyed, because people do type their password into the address field.
+    sa.Column("bucket", sa.Text, nullable=False),
+    sa.Column("expires_at", Moment, nullable=False),
+    sa.Index(None, "bucket", "expires_at"),
+)
+
+
+def network_of(address: str | None) -> str:
+    """One subscriber has a whole IPv6 /64 to pick addresses from."""
+    if address and ":" in address:
+        return str(ipaddress.ip_network((address, 64), strict=False))
+    return address or "unknown"
+
+
+class Limiter:
+    def __init__(self, vault: Vault, *, enabled: bool) -> None:
+        self._vault, self._enabled = vault, enabled
+
+    def check(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
+        """Refuse if a bucket is full."""
+        waits = [self._wait(connection, key, limit, now) for key, limit in self._keyed(buckets)]
+        if wait := max(waits, default=0):
+            raise rate_limited(wait)
+
+    def lock_and_check(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
+        """As `check`, and parallel attempts wait for this transaction, so none slips past the count."""
+        for key, _ in self._keyed(buckets):
+            lock(connection, key)
+        self.check(connection, buckets, now)
+
+    def count(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
+        if rows := [
+            {"bucket": key, "expires_at": now + limit.seconds} for key, limit in self._keyed(buckets)
+        ]:
+            connection.execute(table.insert(), rows)
+
+    def use(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
+        self.lock_and_check(connection, buckets, now)
+        self.count(connection, buckets, now)
+
+    def empty(self, connection: sa.Connection, buckets: Sequence[Bucket]) -> None:
+        connection.execute(table.delete().where(table.c.bucket.in_([key for key, _ in self._keyed(buckets)])))
+
+    def _keyed(self, buckets: Sequence[Bucket]) -> list[tuple[str, Limit]]:
+        """Sorted, so that locks are always taken in one order."""
+        keyed = {self._vault.fingerprint(bucket.subject): bucket.limit for bucket in buckets if self._enabled}
+        return sorted(keyed.items())
+
+    def _wait(self, connection: sa.Connection, key: str, limit: Limit, now: float) -> float:
+        counted = sa.select(table.c.expires_at).where(table.c.bucket == key, table.c.expires_at > now)
+        last_that_fits = counted.order_by(table.c.expires_at.desc()).offset(limit.count - 1).limit(1)
+        return float(connection.scalar(last_that_fits) or now) - now
+
+
+def rate_limited(wait: float) -> Refusal:
+    when = "a minute" if wait <= _MINUTE else f"{-int(-wait // _MINUTE)} minutes"
+    return Refusal("rate_limited", f"Too many attempts. Try again in {when}.", retry_after=wait)

@@ -1,0 +1,1 @@
+"""Mail: the queue it waits in, and how a message is put together."""

@@ -1,0 +1,59 @@
+"""Turn a queued letter into a message with a plain-text and an HTML part, both from one template."""
+
+from email.headerregistry import Address
+from email.message import EmailMessage
+from email.policy import SMTP
+from email.utils import format_datetime
+
+import jinja2
+
+from authapp.domain.mail.outbox import Letter
+from authapp.infra import clock, resources
+from authapp.settings import Settings
+
+
+class Composer:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        loader = jinja2.FileSystemLoader(resources.search_path("templates", settings.theme_dir))
+        self._text = jinja2.Environment(loader=loader, autoescape=False, trim_blocks=True)  # noqa: S701
+        self._html = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+
+    def compose(self, letter: Letter) -> EmailMessage:
+        settings, written_at = self._settings, clock.as_datetime(letter.written_at)
+        name = f"mail/{letter.template}.jinja"
+        context = {
+            **letter.context,
+            "app_name": settings.app_name,
+            "public_url": settings.public_url,
+            "time": f"{written_at.day} {written_at:%B %Y, %H:%M} UTC",
+        }
+        subject = self._text.get_template(name).render(context, layout="mail/layouts/subject.txt")
+        text = self._text.get_template(name).render(context, layout="mail/layouts/plain.txt")
+        html = self._html.get_template(name).render(context, layout="mail/layouts/rich.html")
+
+        message = EmailMessage(SMTP)
+        message["Subject"] = " ".join(subject.split())
+        message["From"] = settings.mail_from or Address(settings.app_name, "no-reply", "localhost")
+        message["To"] = _mailbox(letter.recipient)
+        message["Date"] = format_datetime(written_at)
+        message["Message-ID"] = f"<{letter.id}@{message['From'].addresses[0].domain}>"
+        message["Auto-Submitted"] = "auto-generated"
+        message.set_content(text, cte=self._text_encoding(text))
+        message.add_alternative(html, subtype="html", cte="quoted-printable")
+        return message
+
+    def _text_encoding(self, text: str) -> str:
+        """Leave links unbroken wherever that is safe, so that they can be copied out of a file."""
+        if text.isascii():
+            return "7bit"
+        return "quoted-printable" if self._settings.smtp_url else "8bit"
+
+
+def _mailbox(email: str) -> Address:
+    """With the domain in ASCII, which every mail server takes."""
+    user, _, domain = email.rpartition("@")
+    labels = (
+        part if part.isascii() else "xn--" + part.encode("punycode").decode() for part in domain.split(".")
+    )
+    return Address(username=user, domain=".".join(labels))

@@ -1,0 +1,76 @@
+"""Mail that waits to be sent. A row is sealed, because it may hold a link that opens an account."""
+
+import json
+from dataclasses import asdict, dataclass
+
+import sqlalchemy as sa
+
+from authapp.domain import ids, users
+from authapp.infra.database import Moment, RowNumber, metadata
+from authapp.infra.vault import Vault
+
+_LONGEST_RETRY_SECONDS = 300
+
+table = sa.Table(
+    "outbox",
+    metadata,
+    sa.Column("number", RowNumber, primary_key=True),
+    users.owner_column(index=True),
+    sa.Column("sealed_letter", sa.Text, nullable=False),
+    sa.Column("queued_at", Moment, nullable=False),
+    sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("send_after", Moment, nullable=False, index=True),
+    # Or a new message could take the number of one that is being sent, and be removed in its place.
+    sqlite_autoincrement=True,
+)
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Letter:
+    template: str
+    recipient: str
+    context: dict[str, str | None]
+    written_at: float
+    # The same on every retry, so that a mailbox can drop a message it was handed twice.
+    id: str
+
+
+@dataclass(frozen=True, slots=True)
+class Queued:
+    number: int
+    attempts: int
+    letter: Letter | None
+
+
+def add(
+    connection: sa.Connection,
+    vault: Vault,
+    template: str,
+    recipient: str,
+    context: dict[str, str | None],
+    *,
+    user_id: str,
+    now: float,
+) -> None:
+    sealed = vault.seal(json.dumps(asdict(Letter(template, recipient, context, now, ids.new_id()))))
+    connection.execute(
+        table.insert().values(user_id=user_id, sealed_letter=sealed, queued_at=now, send_after=now)
+    )
+
+
+def next_due(connection: sa.Connection, vault: Vault, now: float) -> Queued | None:
+    due = table.select().where(table.c.send_after <= now).order_by(table.c.send_after, table.c.number)
+    if not (row := connection.execute(due.limit(1)).first()):
+        return None
+    text = vault.unseal(row.sealed_letter)
+    return Queued(row.number, row.attempts, Letter(**json.loads(text)) if text else None)
+
+
+def remove(connection: sa.Connection, queued: Queued) -> None:
+    connection.execute(table.delete().where(table.c.number == queued.number))
+
+
+def postpone(connection: sa.Connection, queued: Queued, now: float) -> None:
+    wait = min(2 ** min(queued.attempts, 10), _LONGEST_RETRY_SECONDS)
+    values = {"attempts": queued.attempts + 1, "send_after": now + wait}
+    connection.execute(table.update().where(table.c.number == queued.number).values(values))

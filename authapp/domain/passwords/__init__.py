@@ -1,0 +1,1 @@
+"""Which passwords may be chosen, and how they are hashed and checked."""

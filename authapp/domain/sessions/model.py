@@ -1,0 +1,173 @@
+"""The sessions table and its queries."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import sqlalchemy as sa
+
+from authapp.domain import ids, users
+from authapp.infra.clock import MAX_SKEW
+from authapp.infra.database import Condition, Moment, metadata
+
+
+class Transport(StrEnum):
+    COOKIE = "cookie"
+    BODY = "body"
+
+
+class EndReason(StrEnum):
+    SIGNED_OUT = "signed_out"
+    SIGNED_OUT_REMOTELY = "signed_out_remotely"
+    SIGNED_OUT_EVERYWHERE = "signed_out_everywhere"
+    REPLACED = "replaced"
+    TOO_MANY_SESSIONS = "too_many_sessions"
+    EXPIRED = "expired"
+    TOKEN_REUSED = "token_reused"  # noqa: S105
+    PASSWORD_CHANGED = "password_changed"  # noqa: S105
+    PASSWORD_RESET = "password_reset"  # noqa: S105
+    REVOKED_BY_ADMIN = "revoked_by_admin"
+    USER_DISABLED = "user_disabled"
+    USER_DELETED = "user_deleted"
+
+
+# No column that a rotation changes is indexed, so that PostgreSQL updates the row in place.
+table = sa.Table(
+    "sessions",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    users.owner_column(index=True),
+    sa.Column("transport", sa.Text, nullable=False),
+    sa.Column("remember", sa.Boolean, nullable=False),
+    sa.Column("amr", sa.Text, nullable=False),
+    sa.Column("created_at", Moment, nullable=False),
+    sa.Column("max_expires_at", Moment, nullable=False),
+    sa.Column("device_digest", sa.Text, index=True),
+    sa.Column("device_label", sa.Text, nullable=False),
+    sa.Column("device_kind", sa.Text, nullable=False),
+    sa.Column("custom_name", sa.Text),
+    sa.Column("ip", sa.Text),
+    sa.Column("last_used_at", Moment, nullable=False),
+    sa.Column("expires_at", Moment, nullable=False),
+    # When the last access token runs out: how long a revocation has to be remembered.
+    sa.Column("access_expires_at", Moment, nullable=False),
+    sa.Column("generation", sa.BigInteger, nullable=False),
+    sa.Column("token_digest", sa.Text, nullable=False),
+    sa.Column("salt", sa.Text),
+    sa.Column("idempotency_digest", sa.Text),
+    sa.Column("rotated_at", Moment, nullable=False, server_default="0"),
+    sa.Column("spent_times", sa.Text, nullable=False),
+    sa.Column("paused_until", Moment, nullable=False, server_default="0"),
+    sa.Column("budget_used_until", Moment, nullable=False, server_default="0"),
+    sa.Column("ended_at", Moment),
+    sa.Column("end_reason", sa.Text),
+)
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Session:
+    id: str
+    user_id: str
+    transport: str
+    remember: bool
+    amr: str
+    created_at: float
+    max_expires_at: float
+    device_digest: str | None
+    device_label: str
+    device_kind: str
+    custom_name: str | None
+    ip: str | None
+    last_used_at: float
+    expires_at: float
+    access_expires_at: float
+    generation: int
+    token_digest: str
+    salt: str | None = None
+    idempotency_digest: str | None = None
+    rotated_at: float = 0
+    spent_times: str = ""
+    paused_until: float = 0
+    budget_used_until: float = 0
+    ended_at: float | None = None
+    end_reason: str | None = None
+
+    @property
+    def device_name(self) -> str:
+        return self.custom_name or self.device_label
+
+    def is_live(self, now: float) -> bool:
+        return self.ended_at is None and self.expires_at > now
+
+
+def is_live(now: float | sa.ColumnElement[Any]) -> Condition:
+    return table.c.ended_at.is_(None) & (table.c.expires_at > now)
+
+
+def may_be_live(now: float) -> Condition:
+    """Live by the clock of any node."""
+    return is_live(now - MAX_SKEW)
+
+
+def with_id(session_id: str) -> Condition:
+    return table.c.id == session_id if ids.is_id(session_id) else sa.false()
+
+
+def of_user(user_id: str, *, other_than: str | None = None) -> Condition:
+    return (table.c.user_id == user_id) & (table.c.id != (other_than or ""))
+
+
+def in_browser(device_digest: str | None) -> Condition:
+    return table.c.device_digest == device_digest if device_digest else sa.false()
+
+
+def add(connection: sa.Connection, session: Session) -> None:
+    connection.execute(table.insert(), {column.name: getattr(session, column.name) for column in table.c})
+
+
+def by_id(connection: sa.Connection, session_id: str, *, lock: bool = False) -> Session | None:
+    query = table.select().where(with_id(session_id))
+    row = connection.execute(query.with_for_update() if lock else query).first()
+    return Session(*row) if row else None
+
+
+def find(connection: sa.Connection, *conditions: Condition, limit: int | None = None) -> list[Session]:
+    """Most recently used first."""
+    query = table.select().where(*conditions).order_by(table.c.last_used_at.desc(), table.c.id).limit(limit)
+    return [Session(*row) for row in connection.execute(query)]
+
+
+def latest_in_browser(connection: sa.Connection, device_digest: str | None) -> Session | None:
+    query = table.select().where(in_browser(device_digest))
+    newest_first = query.order_by(table.c.ended_at.is_(None).desc(), table.c.created_at.desc())
+    row = connection.execute(newest_first.limit(1)).first()
+    return Session(*row) if row else None
+
+
+def beyond_the_latest(count: int, user_id: str, now: float) -> Condition:
+    live = sa.select(table.c.id).where(of_user(user_id), is_live(now)).order_by(table.c.last_used_at.desc())
+    return of_user(user_id) & table.c.id.in_(live.offset(count).correlate(None))
+
+
+def update(connection: sa.Connection, session_id: str, **values: object) -> None:
+    connection.execute(table.update().where(table.c.id == session_id).values(values))
+
+
+def end(connection: sa.Connection, condition: Condition, reason: EndReason, now: float) -> list[Session]:
+    ended_at = table.c.expires_at if reason is EndReason.EXPIRED else now
+    statement = table.update().where(condition, table.c.ended_at.is_(None))
+    rows = connection.execute(statement.values(ended_at=ended_at, end_reason=reason.value).returning(table))
+    return [Session(*row) for row in rows]
+
+
+_STANDING = (
+    sa.select(table.c.end_reason, users.table.c.is_active)
+    .join_from(table, users.table)
+    .where(table.c.id == sa.bindparam("session_id"))
+)
+
+
+def is_revoked(connection: sa.Connection, session_id: str) -> bool:
+    """A session that is missing counts as revoked, so deleting a user or a row revives nothing."""
+    row = connection.execute(_STANDING, {"session_id": session_id}).first()
+    return row is None or row.end_reason is not None or not row.is_active

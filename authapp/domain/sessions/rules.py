@@ -1,0 +1,65 @@
+"""What a presented refresh token gets: a pure function of the row, the token, the client and the time.
+
+The numbers are the rows of the table in docs/sessions.md.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from authapp.domain.sessions.model import Session, Transport
+from authapp.domain.tokens.refresh import RefreshToken
+
+# `spent_times` holds one stamp for each recent rotation, newest first. With each token's own time on
+# record, later rotations can neither extend its grace (as a thief would like) nor cut it short.
+STAMP_WIDTH = 11
+MAX_STAMPS = 128
+
+
+class Outcome(Enum):
+    ROTATE = auto()
+    HOLD = auto()
+    REPEAT_SUCCESSOR = auto()
+    OVERTAKEN = auto()
+    REUSE = auto()
+    UNKNOWN = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Presentation:
+    token: RefreshToken
+    transport: Transport
+    idempotency_digest: str | None
+    address: str | None
+    now: float
+
+
+def decide(session: Session, presented: Presentation, device_digest: str | None, grace: float) -> Outcome:
+    token, now = presented.token, presented.now
+    behind = session.generation - token.generation
+    if behind == 0 and token.digest == session.token_digest:
+        # While a repeated reply may still be on its way, a rotation would let it put a spent token in the jar.
+        return Outcome.HOLD if now < session.paused_until else Outcome.ROTATE  # 2, 1
+    if behind <= 0:
+        return Outcome.UNKNOWN  # 7
+
+    same_browser = device_digest is not None and device_digest == session.device_digest
+    in_grace = _seconds_since_spent(session, behind, now) < grace
+    if behind == 1 and token.successor(session.salt or "").digest == session.token_digest:
+        same_key = presented.idempotency_digest is not None and (
+            presented.idempotency_digest == session.idempotency_digest
+        )
+        if same_key or (in_grace and (same_browser or session.transport == Transport.BODY)):
+            return Outcome.REPEAT_SUCCESSOR  # 4, 3
+    elif behind > 1 and in_grace and same_browser:
+        return Outcome.OVERTAKEN  # 5
+    return Outcome.REUSE  # 6
+
+
+def stamp(now: float) -> str:
+    return f"{round(now * 1000):0{STAMP_WIDTH}x}"
+
+
+def _seconds_since_spent(session: Session, behind: int, now: float) -> float:
+    spent = session.spent_times[(behind - 1) * STAMP_WIDTH : behind * STAMP_WIDTH]
+    # Never negative: another node's fast clock must not open a window that is set to zero.
+    return max(0, round(now * 1000) - int(spent, 16)) / 1000 if spent else float("inf")

@@ -1,0 +1,119 @@
+"""Access tokens: JWTs of type `at+jwt`."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jwt
+
+from authapp.domain import ids
+from authapp.domain.tokens.signing_keys import SigningKey
+from authapp.domain.users import Profile
+from authapp.errors import Refusal
+from authapp.infra.clock import MAX_SKEW
+
+_TYPE = "at+jwt"
+_MAX_LENGTH = 8192
+_REMEMBERED_TOKENS = 2048
+# Times are checked by `verify`, against the caller's clock.
+_DECODE_OPTIONS: Any = {"verify_exp": False, "verify_iat": False, "verify_nbf": False}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Identity:
+    """Who a request is from, according to its access token."""
+
+    user_id: str
+    session_id: str
+    email: str
+    roles: tuple[str, ...]
+    auth_time: int
+    amr: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AccessToken:
+    """A token whose signature, type, issuer and audience are right."""
+
+    identity: Identity
+    claims: dict[str, Any]
+    not_before: float
+    expires_at: float
+
+
+class AccessTokenCodec:
+    def __init__(self, keys: Sequence[SigningKey], issuer: str, audience: str) -> None:
+        self._keys, self._issuer, self._audience = keys, issuer, audience
+        self._header = {"typ": _TYPE, **({"kid": keys[0].jwk["kid"]} if keys[0].jwk else {})}
+        self.jwks = {"keys": [key.jwk for key in keys if key.jwk]}
+        # A client sends one token many times, and its signature cannot change. Failures are not remembered.
+        self.decode_ignoring_time = functools.lru_cache(_REMEMBERED_TOKENS)(self._decode)
+
+    def issue(
+        self,
+        user: Profile,
+        session_id: str,
+        *,
+        auth_time: float,
+        amr: Sequence[str],
+        now: float,
+        lifetime: int,
+    ) -> str:
+        claims = {
+            "iss": self._issuer,
+            "aud": self._audience,
+            "sub": user.id,
+            "sid": session_id,
+            "jti": ids.new_id(),
+            "iat": int(now),
+            "exp": int(now) + lifetime,
+            "email": user.email,
+            "roles": user.roles,
+            "auth_time": int(auth_time),
+            "amr": amr,
+        }
+        return jwt.encode(claims, self._keys[0].private, self._keys[0].algorithm, self._header)
+
+    def verify(self, unverified: str, now: float) -> AccessToken:
+        """Everything but revocation."""
+        token = self.decode_ignoring_time(unverified)
+        if now >= token.expires_at:
+            raise Refusal("access_token_expired")
+        if token.not_before > now + MAX_SKEW:
+            raise Refusal(
+                "access_token_invalid", "The access token is dated in the future. Check the clocks."
+            )
+        return token
+
+    def _decode(self, unverified: str) -> AccessToken:
+        if len(unverified) <= _MAX_LENGTH:
+            for key in self._keys:
+                try:
+                    return self._decode_with(key, unverified)
+                except (jwt.PyJWTError, KeyError, TypeError, ValueError, RecursionError):
+                    continue
+        raise Refusal("access_token_invalid")
+
+    def _decode_with(self, key: SigningKey, unverified: str) -> AccessToken:
+        token = jwt.decode_complete(
+            unverified,
+            key.public,
+            [key.algorithm],
+            _DECODE_OPTIONS,
+            audience=self._audience,
+            issuer=self._issuer,
+        )
+        claims = token["payload"]
+        if token["header"].get("typ") != _TYPE or not (ids.is_id(claims["sub"]) and ids.is_id(claims["sid"])):
+            raise ValueError("not an access token")
+        identity = Identity(
+            user_id=claims["sub"],
+            session_id=claims["sid"],
+            email=claims["email"],
+            roles=tuple(claims["roles"]),
+            auth_time=int(claims["auth_time"]),
+            amr=tuple(claims["amr"]),
+        )
+        not_before = max(float(claims["iat"]), float(claims.get("nbf", 0)))
+        return AccessToken(identity, claims, not_before, float(claims["exp"]))

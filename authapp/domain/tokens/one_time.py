@@ -1,0 +1,71 @@
+"""Tokens that work once: the links in mail, and the step between a password and its code."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import sqlalchemy as sa
+
+from authapp.domain import ids, users
+from authapp.infra.database import Moment, metadata
+
+
+class Purpose(StrEnum):
+    VERIFY_EMAIL = "verify_email"
+    CHANGE_EMAIL = "change_email"
+    RESET_PASSWORD = "reset_password"  # noqa: S105
+    SECOND_STEP = "second_step"
+
+
+LIFETIMES = {
+    Purpose.VERIFY_EMAIL: 24 * 3600,
+    Purpose.CHANGE_EMAIL: 3600,
+    Purpose.RESET_PASSWORD: 3600,
+    Purpose.SECOND_STEP: 600,
+}
+
+table = sa.Table(
+    "one_time_tokens",
+    metadata,
+    sa.Column("digest", sa.Text, primary_key=True),
+    users.owner_column(index=True),
+    sa.Column("purpose", sa.Text, nullable=False),
+    sa.Column("data", sa.JSON, nullable=False),
+    sa.Column("expires_at", Moment, nullable=False),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class OneTimeToken:
+    digest: str
+    user_id: str
+    data: dict[str, Any]
+
+
+def issue(connection: sa.Connection, purpose: Purpose, user_id: str, now: float, **data: object) -> str:
+    token = ids.new_secret()
+    values = {
+        "user_id": user_id,
+        "purpose": purpose.value,
+        "data": data,
+        "expires_at": now + LIFETIMES[purpose],
+    }
+    connection.execute(table.insert().values(digest=ids.digest(token), **values))
+    return token
+
+
+def find(connection: sa.Connection, purpose: Purpose, unverified: str, now: float) -> OneTimeToken | None:
+    query = sa.select(table.c.digest, table.c.user_id, table.c.data).where(
+        table.c.digest == ids.digest(unverified), table.c.purpose == purpose.value, table.c.expires_at > now
+    )
+    row = connection.execute(query).first()
+    return OneTimeToken(*row) if row else None
+
+
+def spend(connection: sa.Connection, token: OneTimeToken) -> None:
+    connection.execute(table.delete().where(table.c.digest == token.digest))
+
+
+def discard(connection: sa.Connection, user_id: str, *purposes: Purpose) -> None:
+    names = [purpose.value for purpose in purposes]
+    connection.execute(table.delete().where(table.c.user_id == user_id, table.c.purpose.in_(names)))

@@ -1,0 +1,64 @@
+"""The keys of access tokens. Each has one algorithm, so a token cannot choose how it is checked."""
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jwt
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+from authapp.errors import SettingsError
+from authapp.settings import Settings
+
+_THUMBPRINT_MEMBERS = ("crv", "e", "kty", "n", "x", "y")
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class SigningKey:
+    algorithm: str
+    private: Any
+    public: Any
+    jwk: dict[str, str] | None = None
+
+
+def signing_keys(settings: Settings) -> list[SigningKey]:
+    """The first signs; all verify."""
+    if settings.jwt_private_key_file:
+        return [_from_pem(path) for path in settings.jwt_private_key_file]
+    return [SigningKey("HS256", secret.encode(), secret.encode()) for secret in settings.jwt_access_secret]
+
+
+def _from_pem(path: Path) -> SigningKey:
+    try:
+        private = load_pem_private_key(path.read_bytes(), password=None)
+        algorithm = _algorithm_for(private)
+    except (OSError, ValueError, TypeError, UnsupportedAlgorithm):
+        raise SettingsError(
+            "JWT_PRIVATE_KEY_FILE must name readable, unencrypted PEM private keys "
+            f"(Ed25519, P-256, or RSA of 2048 bits or more), and {path.name} is not one."
+        ) from None
+    exported = jwt.get_algorithm_by_name(algorithm).to_jwk(private.public_key(), as_dict=True)
+    members = {name: exported[name] for name in _THUMBPRINT_MEMBERS if name in exported}
+    jwk = {**members, "kid": _thumbprint(members), "alg": algorithm, "use": "sig"}
+    return SigningKey(algorithm, private, private.public_key(), jwk)
+
+
+def _algorithm_for(key: object) -> str:
+    if isinstance(key, ed25519.Ed25519PrivateKey):
+        return "EdDSA"
+    if isinstance(key, ec.EllipticCurvePrivateKey) and isinstance(key.curve, ec.SECP256R1):
+        return "ES256"
+    if isinstance(key, rsa.RSAPrivateKey) and key.key_size >= 2048:
+        return "RS256"
+    raise ValueError("unsupported key")
+
+
+def _thumbprint(members: dict[str, str]) -> str:
+    """RFC 7638, so that every node gives a key the same id."""
+    canonical = json.dumps(members, separators=(",", ":"), sort_keys=True).encode()
+    return base64.urlsafe_b64encode(hashlib.sha256(canonical).digest()).rstrip(b"=").decode()

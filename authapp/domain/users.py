@@ -1,0 +1,110 @@
+"""Users."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import sqlalchemy as sa
+
+from authapp.domain import ids
+from authapp.domain.text import split_list
+from authapp.infra.database import Condition, Moment, metadata, upsert
+
+ADMIN_ROLE = "admin"
+
+table = sa.Table(
+    "users",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("email", sa.Text, nullable=False, unique=True),
+    sa.Column("name", sa.Text),
+    sa.Column("roles", sa.Text, nullable=False),
+    sa.Column("is_active", sa.Boolean, nullable=False),
+    sa.Column("email_verified", sa.Boolean, nullable=False),
+    sa.Column("created_at", Moment, nullable=False),
+    sa.Column("password_hash", sa.Text),
+    # Counts changes of the password but not rehashes, so a sign-in can tell that it was overtaken by one.
+    sa.Column("password_version", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("last_sign_in_at", Moment),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """What a user is shown of their account."""
+
+    id: str
+    email: str
+    name: str | None
+    roles: tuple[str, ...]
+    is_active: bool
+    email_verified: bool
+    created_at: float
+
+    @property
+    def is_admin(self) -> bool:
+        return self.is_active and ADMIN_ROLE in self.roles
+
+
+@dataclass(frozen=True, slots=True)
+class User(Profile):
+    password_hash: str | None = field(default=None, repr=False)
+    password_version: int = 0
+    last_sign_in_at: float | None = None
+
+
+def from_row(row: sa.Row[Any]) -> User:
+    return User(**{**row._asdict(), "roles": split_list(row.roles)})
+
+
+def as_row(user: User) -> dict[str, Any]:
+    return {column.name: getattr(user, column.name) for column in table.c} | {"roles": ",".join(user.roles)}
+
+
+def by_id(connection: sa.Connection, user_id: str, *, lock: bool = False) -> User | None:
+    return _one(connection, table.c.id == user_id, lock) if ids.is_id(user_id) else None
+
+
+def by_email(connection: sa.Connection, email: str, *, lock: bool = False) -> User | None:
+    return _one(connection, table.c.email == email, lock)
+
+
+def _one(connection: sa.Connection, condition: Condition, lock: bool) -> User | None:
+    query = table.select().where(condition)
+    row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
+    return from_row(row) if row else None
+
+
+def lock_all(connection: sa.Connection, user_ids: sa.Select[str]) -> None:
+    in_order = sa.select(table.c.id).where(table.c.id.in_(user_ids)).order_by(table.c.id)
+    connection.execute(in_order.with_for_update(key_share=True)).all()
+
+
+def add(connection: sa.Connection, user: User) -> bool:
+    """False if the address is taken."""
+    statement = upsert(connection, table).values(as_row(user)).on_conflict_do_nothing().returning(table.c.id)
+    return bool(connection.execute(statement).all())
+
+
+def update(connection: sa.Connection, user_id: str, **values: object) -> None:
+    connection.execute(table.update().where(table.c.id == user_id).values(values))
+
+
+def delete(connection: sa.Connection, user_id: str) -> None:
+    connection.execute(table.delete().where(table.c.id == user_id))
+
+
+def has_role(role: str) -> Condition:
+    padded = "," + table.c.roles + ","
+    # Not LIKE, which ignores case on SQLite.
+    return (table.c.roles != "") & (sa.func.replace(padded, f",{role},", "") != padded)
+
+
+def another_admin_exists(connection: sa.Connection, user_id: str) -> bool:
+    others = sa.exists().where(has_role(ADMIN_ROLE), table.c.is_active, table.c.id != user_id)
+    return bool(connection.scalar(sa.select(others)))
+
+
+def owner_column(*, primary_key: bool = False, nullable: bool = False, index: bool = False) -> sa.Column[str]:
+    """The `user_id` of a row that is deleted with its user."""
+    owner = sa.ForeignKey(table.c.id, ondelete="CASCADE")
+    return sa.Column("user_id", sa.Text, owner, primary_key=primary_key, nullable=nullable, index=index)

@@ -1,0 +1,77 @@
+"""One error tree, and the closed list of codes that a refusal can carry."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+# code: (HTTP status, what is wrong and what to do)
+REFUSALS: dict[str, tuple[int, str]] = {
+    "invalid_request": (400, "The request is not valid."),
+    "weak_password": (400, "Choose a stronger password."),
+    "link_invalid": (400, "This link has expired or was already used. Ask for a new one."),
+    "invalid_credentials": (401, "The email address or password is not right."),
+    "invalid_code": (401, "That code is not right, or was already used. Try the next one."),
+    "mfa_token_invalid": (401, "This sign-in took too long or was already finished. Sign in again."),
+    "access_token_missing": (401, "Send an access token in the Authorization header, as 'Bearer <token>'."),
+    "access_token_invalid": (401, "The access token is not valid here. Refresh it, or sign in again."),
+    "access_token_expired": (401, "The access token has expired. Refresh it."),
+    "refresh_token_missing": (401, "No refresh token came with the request. Sign in."),
+    "refresh_token_invalid": (401, "The refresh token is not valid here. Sign in again."),
+    "refresh_token_reused": (
+        401,
+        "This refresh token was already used, so its session ended. Sign in again.",
+    ),
+    "session_expired": (401, "The session has expired. Sign in again."),
+    "session_revoked": (401, "The session was signed out. Sign in again."),
+    "origin_not_allowed": (403, "Requests from this origin are not allowed. Add it to ALLOWED_ORIGINS."),
+    "forbidden": (403, "Your account is not allowed to do this."),
+    "mfa_required": (403, "A code from your authenticator app is needed."),
+    "reauthentication_required": (403, "Confirm your password first, then try again."),
+    "email_not_verified": (403, "Confirm your email address first. Use the link we sent you."),
+    "registration_closed": (403, "New accounts cannot be created here. Ask an administrator."),
+    "not_found": (404, "There is nothing at this address."),
+    "method_not_allowed": (405, "This address does not take that method. See the Allow header."),
+    "email_taken": (409, "An account with this email address already exists. Sign in instead."),
+    "last_admin": (409, "This is the last administrator. Give someone else the admin role first."),
+    "mfa_not_set_up": (409, "No authenticator app is set up. Start by adding one."),
+    "request_too_large": (413, "The request body is over the limit of 64 KiB."),
+    "unsupported_media_type": (415, "Send the body as JSON, with 'Content-Type: application/json'."),
+    "rate_limited": (429, "Too many attempts. Wait a while, then try again."),
+    "internal_error": (500, "Something went wrong on our side. Try again."),
+    "unavailable": (503, "The service is unavailable for a moment. Nobody was signed out; try again."),
+}
+
+
+class AuthappError(Exception):
+    """The root of every error that authapp raises on purpose."""
+
+
+class SettingsError(AuthappError):
+    """A setting is missing or not allowed. The message names it."""
+
+
+class Refusal(AuthappError):
+    """A request was turned down, for the reason that `code` names."""
+
+    def __init__(
+        self,
+        code: str,
+        message: str | None = None,
+        *,
+        status: int | None = None,
+        fields: Mapping[str, str] | None = None,
+        details: Mapping[str, Any] | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        usual_status, usual_message = REFUSALS[code]
+        self.code = code
+        self.status = status or usual_status
+        self.message = message or usual_message
+        self.fields = dict(fields or {})
+        self.details = dict(details or {})
+        self.retry_after = None if retry_after is None else max(1, math.ceil(retry_after))
+        super().__init__(self.message)
+
+
+def invalid(field: str, message: str, code: str = "invalid_request") -> Refusal:
+    return Refusal(code, message, fields={field: message})

@@ -1,0 +1,81 @@
+"""A small pool of Redis connections that fail fast and know which run of the server they reached."""
+
+import re
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from authapp.errors import SettingsError
+
+TIMEOUT_SECONDS = 0.25
+REDIS_ERRORS = (redis.RedisError, OSError)
+
+Command = Sequence[str | int | float]
+
+
+class RedisConnection:
+    """Never reconnects, so `run_id` stays true: Redis takes a new one whenever it starts."""
+
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+        self.run_id = ""
+
+    def identify(self) -> None:
+        (info,) = self.send(("INFO", "server"))
+        if not (match := re.search(rb"run_id:(\w+)", info)):
+            raise redis.ResponseError("INFO names no run_id")
+        self.run_id = match[1].decode()
+
+    def send(self, *commands: Command) -> list[Any]:
+        """Send the commands in one round trip, and return their replies."""
+        packed = b"".join(self._connection.pack_commands(commands))
+        self._connection.send_packed_command([packed], check_health=False)
+        return [self._connection.read_response() for _ in commands]
+
+    def close(self) -> None:
+        self._connection.disconnect()
+
+
+class RedisLink:
+    def __init__(self, url: str) -> None:
+        try:
+            self._factory = redis.ConnectionPool.from_url(
+                url,
+                socket_timeout=TIMEOUT_SECONDS,
+                socket_connect_timeout=TIMEOUT_SECONDS,
+                retry=Retry(NoBackoff(), 0),  # type: ignore[no-untyped-call,unused-ignore]
+                protocol=2,
+            )
+            self._new_connection()
+        except (ValueError, TypeError, redis.RedisError):
+            raise SettingsError("REDIS_URL must be a URL such as redis://localhost:6379/0.") from None
+        self._idle: deque[RedisConnection] = deque()
+
+    @contextmanager
+    def connection(self) -> Iterator[RedisConnection]:
+        try:
+            connection = self._idle.pop()
+        except IndexError:
+            connection = self._new_connection()
+        try:
+            if not connection.run_id:
+                connection.identify()
+            yield connection
+        except BaseException as error:
+            connection.close()
+            if isinstance(error, REDIS_ERRORS):
+                # What broke one connection has most likely broken the rest.
+                self.forget_connections()
+            raise
+        self._idle.append(connection)
+
+    def forget_connections(self) -> None:
+        self._idle.clear()
+
+    def _new_connection(self) -> RedisConnection:
+        return RedisConnection(self._factory.connection_class(**self._factory.connection_kwargs))

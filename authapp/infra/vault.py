@@ -1,0 +1,36 @@
+"""Encryption and keyed fingerprints under SECRET_KEY, with separate keys for each purpose."""
+
+import base64
+import hmac
+from collections.abc import Sequence
+
+from cryptography.fernet import Fernet, InvalidToken, MultiFernet
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+
+class Vault:
+    """The first secret seals; all of them open."""
+
+    def __init__(self, secrets: Sequence[str], purpose: str) -> None:
+        self._fernet = MultiFernet(
+            [Fernet(base64.urlsafe_b64encode(_derive(secret, f"seal {purpose}"))) for secret in secrets]
+        )
+        self._fingerprint_key = _derive(secrets[0], f"fingerprint {purpose}")
+
+    def seal(self, text: str) -> str:
+        return self._fernet.encrypt(text.encode()).decode()
+
+    def unseal(self, sealed: str) -> str | None:
+        """None if the secret that sealed it is no longer listed."""
+        try:
+            return self._fernet.decrypt(sealed).decode()
+        except InvalidToken:
+            return None
+
+    def fingerprint(self, text: str) -> str:
+        return hmac.digest(self._fingerprint_key, text.encode(), "sha256").hex()
+
+
+def _derive(secret: str, purpose: str) -> bytes:
+    return HKDF(SHA256(), length=32, salt=None, info=f"authapp {purpose}".encode()).derive(secret.encode())

@@ -1,0 +1,112 @@
+"""Every setting, with its default and its parser. docs/settings.md says what each one means."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from authapp.settings import parsers as parse
+
+SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _setting(parser: Callable[[str], object], default: str | None = None) -> Any:
+    return field(metadata={"parser": parser, "default": default})
+
+
+# No repr: several values are secrets.
+@dataclass(frozen=True, repr=False)
+class Settings:
+    data_dir: Path = _setting(parse.path, "./instance")
+    database_url: str = _setting(parse.database_url)
+    database_pool_size: int = _setting(parse.integer(2, 1000), "10")
+    auto_migrate: bool = _setting(parse.switch, "true")
+    redis_url: str | None = _setting(parse.redis_url)
+
+    public_url: str = _setting(parse.public_url)
+    host: str = _setting(parse.line, "127.0.0.1")
+    port: int = _setting(parse.integer(1, 65535), "8000")
+    web_concurrency: int = _setting(parse.integer(1, 256), str(min(max(usable_cores(), 2), 8)))
+    allowed_origins: tuple[str, ...] = _setting(parse.origins, "")
+    trusted_proxies: int = _setting(parse.integer(0, 10), "0")
+
+    secret_key: tuple[str, ...] = _setting(parse.secrets)
+    jwt_access_secret: tuple[str, ...] = _setting(parse.secrets)
+    jwt_refresh_secret: tuple[str, ...] = _setting(parse.secrets)
+    jwt_private_key_file: tuple[Path, ...] = _setting(parse.existing_files, "")
+    jwt_issuer: str = _setting(parse.line)
+    jwt_audience: str = _setting(parse.line)
+
+    access_token_ttl: int = _setting(parse.positive_duration, "15m")
+    session_idle_ttl: int = _setting(parse.positive_duration, "30d")
+    session_max_ttl: int = _setting(parse.positive_duration, "90d")
+    session_short_ttl: int = _setting(parse.positive_duration, "12h")
+    refresh_grace: int = _setting(parse.duration, "30s")
+    reuse_revokes: str = _setting(parse.one_of("session", "user"), "session")
+    max_sessions_per_user: int = _setting(parse.integer(1, 1_000_000), "50")
+    reauth_window: int = _setting(parse.positive_duration, "10m")
+
+    bcrypt_rounds: int = _setting(parse.integer(4, 31), "12")
+    rate_limits: bool = _setting(parse.switch, "on")
+    allow_registration: bool = _setting(parse.switch, "true")
+    require_email_verification: bool = _setting(parse.switch, "false")
+    require_mfa: bool = _setting(parse.switch, "false")
+
+    smtp_url: str | None = _setting(parse.smtp_url)
+    mail_from: str | None = _setting(parse.mailbox)
+    geoip_database: Path | None = _setting(parse.existing_file)
+    app_name: str = _setting(parse.line, "authapp")
+    theme_dir: Path | None = _setting(parse.existing_folder)
+
+    retention: int = _setting(parse.duration, "60d")
+    cleanup_interval: int = _setting(parse.positive_duration, "6h")
+    background_jobs: bool = _setting(parse.switch, "on")
+    log_level: str = _setting(parse.one_of("debug", "info", "warning", "error"), "info")
+    access_log: bool = _setting(parse.switch, "on")
+    metrics_token: str | None = _setting(parse.line)
+
+    @cached_property
+    def uses_sqlite(self) -> bool:
+        return self.database_url.startswith("sqlite")
+
+    @cached_property
+    def uses_https(self) -> bool:
+        return self.public_url.startswith("https://")
+
+    @cached_property
+    def mount_prefix(self) -> str:
+        return urlsplit(self.public_url).path
+
+    @cached_property
+    def public_origin(self) -> str:
+        return self.public_url.removesuffix(self.mount_prefix)
+
+    @cached_property
+    def public_host(self) -> str:
+        return urlsplit(self.public_url).hostname or ""
+
+    def warnings(self) -> list[str]:
+        """What is allowed but unwise."""
+        found = []
+        is_local = self.public_host in ("localhost", "127.0.0.1", "::1") or self.public_host.endswith(
+            ".localhost"
+        )
+        if not self.uses_https and not is_local:
+            found.append("PUBLIC_URL is plain http, so passwords and tokens travel unencrypted. Use https.")
+        if self.uses_https and not self.trusted_proxies:
+            found.append(
+                "PUBLIC_URL is https but TRUSTED_PROXIES is 0: "
+                "behind a proxy, everyone will share the proxy's address and its limits."
+            )
+        if self.bcrypt_rounds < 10:
+            found.append("BCRYPT_ROUNDS is below 10, so stolen password hashes are cheap to crack.")
+        if not self.rate_limits:
+            found.append("RATE_LIMITS is off, so nothing slows down password guessing.")
+        return found
