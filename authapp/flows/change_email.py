@@ -1,0 +1,43 @@
+"""Move the account to another address, once that address has answered."""
+
+import sqlalchemy as sa
+
+from authapp.domain import limits, users
+from authapp.domain.audit import EventKind
+from authapp.domain.devices import Client
+from authapp.domain.text import clean_email
+from authapp.domain.tokens import one_time
+from authapp.domain.tokens.access import Identity
+from authapp.domain.tokens.one_time import Purpose
+from authapp.errors import Refusal, invalid
+from authapp.flows import links
+from authapp.flows.services import Services
+from authapp.flows.work import begin
+
+
+def request_change(services: Services, client: Client, identity: Identity, email: str) -> None:
+    """Answers the same if the address has an account; only someone who reads its mail finds out."""
+    email = clean_email(email)
+    with begin(services, client) as work:
+        user = work.recently_signed_in(identity)
+        if email == user.email:
+            raise invalid("email", "That is already your address.")
+        links.use_mail_limits(work, email, limits.MAIL_PER_ACCOUNT.of(user.id))
+        one_time.discard(work.connection, user.id, Purpose.CHANGE_EMAIL)
+        link = links.new_link(work, Purpose.CHANGE_EMAIL, user, email=email)
+        work.send_mail("confirm_email", user, to=email, link=link)
+        work.record(EventKind.EMAIL_CHANGE_REQUESTED, user.id, detail=email)
+
+
+def confirm_change(services: Services, client: Client, token: str) -> None:
+    with begin(services, client) as work:
+        user, link = links.open_token(work, Purpose.CHANGE_EMAIL, token)
+        email = link.data["email"]
+        try:
+            users.update(work.connection, user.id, email=email, email_verified=True)
+        except sa.exc.IntegrityError:
+            raise Refusal("email_taken", "Another account already has this email address.") from None
+        # Links that went to the old address must not open the account any more.
+        one_time.discard(work.connection, user.id, *Purpose)
+        work.record(EventKind.EMAIL_CHANGED, user.id, detail=email)
+        work.send_mail("email_changed", user, new_email=email)

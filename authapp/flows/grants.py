@@ -1,0 +1,57 @@
+"""What a client is handed when it signs in or refreshes."""
+
+import math
+from dataclasses import dataclass
+
+from authapp.domain.sessions.model import Session, Transport
+from authapp.domain.sessions.rotation import Terms
+from authapp.domain.text import split_list
+from authapp.domain.tokens.refresh import RefreshToken
+from authapp.domain.users import Profile
+from authapp.flows.services import Services
+
+
+@dataclass(slots=True, repr=False)
+class Grant:
+    user: Profile
+    session_id: str
+    transport: Transport
+    access_token: str
+    expires_in: int
+    # None when the client is to keep the one it has.
+    refresh_token: str | None
+    session_expires_in: int
+    remember: bool
+    # Set by a sign-in from a browser.
+    device_id: str | None = None
+    # Set by a sign-in that also set up the second factor.
+    recovery_codes: tuple[str, ...] = ()
+
+
+def grant(
+    services: Services,
+    user: Profile,
+    terms: Terms,
+    transport: Transport,
+    token: RefreshToken | None,
+    now: float,
+) -> Grant:
+    seconds_left = math.ceil(round(terms.expires_at - now, 3))
+    # No access token outlives its session, so expiry needs no revocation.
+    lifetime = min(services.settings.access_token_ttl, int(terms.expires_at) - int(now))
+    access_token = services.access_tokens.issue(
+        user,
+        terms.session_id,
+        auth_time=terms.created_at,
+        amr=split_list(terms.amr),
+        now=now,
+        lifetime=lifetime,
+    )
+    refresh_token = services.refresh_tokens.encode(token) if token else None
+    return Grant(
+        user, terms.session_id, transport, access_token, lifetime, refresh_token, seconds_left, terms.remember
+    )
+
+
+def terms_of(session: Session) -> Terms:
+    return Terms(session.id, session.remember, session.amr, session.created_at, session.expires_at)

@@ -1,0 +1,49 @@
+"""Mail a one-time link, and open a one-time token."""
+
+from authapp.domain import limits, users
+from authapp.domain.tokens import one_time
+from authapp.domain.tokens.one_time import OneTimeToken, Purpose
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.services import Services
+from authapp.flows.work import Work
+from authapp.infra import clock
+
+_PAGES = {
+    Purpose.VERIFY_EMAIL: "/account/verify-email",
+    Purpose.CHANGE_EMAIL: "/account/confirm-email",
+    Purpose.RESET_PASSWORD: "/account/reset-password",
+}
+
+
+def new_link(work: Work, purpose: Purpose, user: User, **data: object) -> str:
+    token = one_time.issue(work.connection, purpose, user.id, work.now, **data)
+    return f"{work.services.settings.public_url}{_PAGES[purpose]}?token={token}"
+
+
+def use_mail_limits(work: Work, recipient: str, *more: limits.Bucket) -> None:
+    """Count a request for mail, the same whether or not any is sent."""
+    from_address = limits.MAIL_PER_ADDRESS.of(limits.network_of(work.client.address))
+    work.use_limits(limits.MAIL_PER_RECIPIENT.of(recipient), from_address, *more)
+
+
+def owner_of_link(services: Services, purpose: Purpose, token: str) -> User:
+    """Look without spending, as a mail scanner's GET must."""
+    with services.database.read() as connection:
+        found = one_time.find(connection, purpose, token, clock.now())
+        user = users.by_id(connection, found.user_id) if found else None
+    if not (user and user.is_active):
+        raise Refusal("link_invalid")
+    return user
+
+
+def open_token(
+    work: Work, purpose: Purpose, token: str, code: str = "link_invalid"
+) -> tuple[User, OneTimeToken]:
+    """Lock the token's user. The caller spends the token."""
+    found = one_time.find(work.connection, purpose, token, work.now)
+    user = users.by_id(work.connection, found.user_id, lock=True) if found else None
+    # Looked up again under the lock, since a parallel request may have spent it meanwhile.
+    if not (found and user and user.is_active and one_time.find(work.connection, purpose, token, work.now)):
+        raise Refusal(code)
+    return user, found

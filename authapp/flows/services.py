@@ -1,0 +1,33 @@
+"""The long-lived parts that flows work with."""
+
+from dataclasses import dataclass
+
+from authapp.domain.limits import Limiter
+from authapp.domain.mail.composer import Composer
+from authapp.domain.passwords.hashing import PasswordHasher
+from authapp.domain.sessions.blacklist import Blacklist
+from authapp.domain.sessions.rotation import Rotation
+from authapp.domain.tokens.access import AccessTokenCodec
+from authapp.domain.tokens.refresh import RefreshTokenCodec
+from authapp.infra.database import Database
+from authapp.infra.mail_transport import FolderTransport, SmtpTransport
+from authapp.infra.places import Places
+from authapp.infra.vault import Vault
+from authapp.settings import Settings
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Services:
+    settings: Settings
+    database: Database
+    blacklist: Blacklist | None
+    access_tokens: AccessTokenCodec
+    refresh_tokens: RefreshTokenCodec
+    rotation: Rotation
+    passwords: PasswordHasher
+    limiter: Limiter
+    totp_vault: Vault
+    mail_vault: Vault
+    composer: Composer
+    mail_transport: SmtpTransport | FolderTransport
+    places: Places

@@ -1,0 +1,133 @@
+"""One transaction of a flow: its changes, with the events and mail they cause, commit together.
+
+Lock the user before anything else. One order of locks is what keeps flows from deadlocking.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from authapp.domain import audit, devices, users
+from authapp.domain.audit import Event, EventKind
+from authapp.domain.devices import Client
+from authapp.domain.limits import Bucket
+from authapp.domain.mail import outbox
+from authapp.domain.sessions import model as sessions
+from authapp.domain.sessions import revocations
+from authapp.domain.sessions.model import EndReason, Session
+from authapp.domain.tokens.access import Identity
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.services import Services
+from authapp.infra import clock
+from authapp.infra.database import Condition
+
+
+@dataclass(slots=True)
+class Work:
+    services: Services
+    connection: sa.Connection
+    client: Client
+    now: float
+    actor: str | None
+    revoked: dict[str, float] = field(default_factory=dict)
+    kept_refusal: Refusal | None = None
+
+    def after_commit(self, refusal: Refusal) -> Refusal:
+        """`raise work.after_commit(...)` keeps the work so far, such as a failed attempt or a revocation."""
+        self.kept_refusal = refusal
+        return refusal
+
+    def signed_in(self, identity: Identity) -> tuple[User, Session]:
+        """Lock the user, and make sure that no sign-out has overtaken this request."""
+        user = users.by_id(self.connection, identity.user_id, lock=True)
+        session = sessions.by_id(self.connection, identity.session_id)
+        if not (user and user.is_active and session and session.is_live(self.now)):
+            raise Refusal("session_revoked")
+        return user, session
+
+    def recently_signed_in(self, identity: Identity) -> User:
+        user, _ = self.signed_in(identity)
+        require_recent_sign_in(identity, self.services.settings.reauth_window, self.now)
+        return user
+
+    def use_limits(self, *buckets: Bucket) -> None:
+        self.services.limiter.use(self.connection, buckets, self.now)
+
+    def record(
+        self,
+        kind: EventKind,
+        user_id: str | None,
+        *,
+        session: Session | None = None,
+        detail: str | None = None,
+    ) -> None:
+        device = session.device_name if session else self._client_device()
+        session_id = session.id if session else None
+        event = Event(
+            kind.value, self.now, user_id, session_id, device, self.client.address, self.actor, detail
+        )
+        audit.add(self.connection, [event])
+
+    def end_sessions(self, condition: Condition, reason: EndReason) -> int:
+        # Expiry is the one reason that ends sessions which are already over.
+        ending = condition if reason is EndReason.EXPIRED else condition & sessions.may_be_live(self.now)
+        ended = sessions.end(self.connection, ending, reason, self.now)
+        revocations.add(self.connection, ended, self.now)
+        audit.add(self.connection, [self._ending(session) for session in ended])
+        if self.services.blacklist:
+            # Earlier revocations too: the request that made one may have died before it told Redis.
+            self.revoked.update(revocations.of_sessions(self.connection, condition))
+        return len(ended)
+
+    def send_mail(self, template: str, user: User, *, to: str | None = None, **context: str | None) -> None:
+        """Every message can name the device, place and time of the request that caused it."""
+        address = self.client.address
+        place = self.services.places.locate(address)
+        origin = {"device": self._client_device(), "place": f"{place} ({address})" if place else address}
+        if self.actor:
+            origin = {"by_admin": "yes"}
+        vault, recipient = self.services.mail_vault, to or user.email
+        outbox.add(
+            self.connection, vault, template, recipient, origin | context, user_id=user.id, now=self.now
+        )
+
+    def _client_device(self) -> str | None:
+        is_request = self.client.address or self.client.user_agent
+        return devices.describe(self.client.user_agent).label if is_request else None
+
+    def _ending(self, session: Session) -> Event:
+        return Event(
+            kind=EventKind.SESSION_ENDED.value,
+            occurred_at=session.ended_at or self.now,
+            user_id=session.user_id,
+            session_id=session.id,
+            device=session.device_name,
+            ip=session.ip,
+            actor=self.actor,
+            detail=session.end_reason,
+        )
+
+
+@contextmanager
+def begin(
+    services: Services, client: Client, *, actor: str | None = None, now: float | None = None
+) -> Iterator[Work]:
+    with services.database.transaction() as connection:
+        work = Work(services, connection, client, now or clock.now(), actor)
+        try:
+            yield work
+        except Refusal as refusal:
+            if refusal is not work.kept_refusal:
+                raise
+    if services.blacklist and work.revoked:
+        services.blacklist.add(work.revoked)
+    if work.kept_refusal:
+        raise work.kept_refusal
+
+
+def require_recent_sign_in(identity: Identity, window: int, now: float) -> None:
+    if now - identity.auth_time > window:
+        raise Refusal("reauthentication_required")
