@@ -1,0 +1,3 @@
+from authapp.cli import main
+
+main(prog_name="authapp")

@@ -1,0 +1,105 @@
+"""The application factory: all the wiring."""
+
+import logging
+from collections.abc import Mapping
+
+import jinja2
+from flask import Flask
+
+from authapp.domain.limits import Limiter
+from authapp.domain.mail.composer import Composer
+from authapp.domain.passwords.gate import Gate
+from authapp.domain.passwords.hashing import PasswordHasher
+from authapp.domain.sessions.blacklist import Blacklist
+from authapp.domain.sessions.rotation import Rotation
+from authapp.domain.tokens.access import AccessTokenCodec
+from authapp.domain.tokens.refresh import RefreshTokenCodec
+from authapp.domain.tokens.signing_keys import signing_keys
+from authapp.flows.services import Services
+from authapp.infra import engines, resources, schema
+from authapp.infra.database import Database, extension
+from authapp.infra.logs import configure_logging
+from authapp.infra.mail_transport import FolderTransport, SmtpTransport
+from authapp.infra.places import Places
+from authapp.infra.redis_link import RedisLink
+from authapp.infra.vault import Vault
+from authapp.runtime import Runtime
+from authapp.settings import Settings, load_settings
+from authapp.settings.load import SETTING_NAMES
+from authapp.settings.model import usable_cores
+from authapp.web import account, admin, auth, errors, operations, static_files
+from authapp.web.context import Site
+from authapp.web.envelope import Envelope
+from authapp.web.gatekeeper import Gatekeeper, Request
+
+logger = logging.getLogger(__name__)
+
+
+def create_app(settings: Mapping[str, object] | None = None) -> Flask:
+    """Build the Flask app. `settings` takes precedence over the environment and `.env`.
+
+    Raises SettingsError, naming the setting, if one is missing or not allowed.
+    """
+    app = Flask("authapp", static_folder=None)
+    given = dict(settings or {})
+    app.config.update(
+        {name: given.pop(name) for name in given.keys() & app.config.keys() - set(SETTING_NAMES)}
+    )
+    loaded = load_settings(given)
+    configure_logging(loaded.log_level)
+    for warning in loaded.warnings():
+        logger.warning(warning)
+
+    services = _build_services(loaded, _connect_database(app, loaded))
+    app.extensions["authapp"] = site = Site(services, Runtime(app, services))
+    _add_web(app, site)
+    return app
+
+
+def _connect_database(app: Flask, settings: Settings) -> Database:
+    app.config["SQLALCHEMY_DATABASE_URI"] = settings.database_url
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = engines.engine_options(settings)
+    extension.init_app(app)
+    with app.app_context():
+        database = Database(extension.engine)
+    engines.prepare_engine(database.engine)
+    schema.register_migrations(app, database)
+    return database
+
+
+def _build_services(settings: Settings, database: Database) -> Services:
+    hashes_at_once = max(1, usable_cores() // settings.web_concurrency)
+    return Services(
+        settings=settings,
+        database=database,
+        blacklist=Blacklist(RedisLink(settings.redis_url), database) if settings.redis_url else None,
+        access_tokens=AccessTokenCodec(signing_keys(settings), settings.jwt_issuer, settings.jwt_audience),
+        refresh_tokens=RefreshTokenCodec(settings.jwt_refresh_secret),
+        rotation=Rotation(settings),
+        passwords=PasswordHasher(settings.bcrypt_rounds, Gate(hashes_at_once)),
+        limiter=Limiter(Vault(settings.secret_key, "limits"), enabled=settings.rate_limits),
+        totp_vault=Vault(settings.secret_key, "totp"),
+        mail_vault=Vault(settings.secret_key, "mail"),
+        composer=Composer(settings),
+        mail_transport=(
+            SmtpTransport(settings.smtp_url, settings.public_host)
+            if settings.smtp_url
+            else FolderTransport(settings.data_dir / "mail")
+        ),
+        places=Places(settings.geoip_database),
+    )
+
+
+def _add_web(app: Flask, site: Site) -> None:
+    settings = site.services.settings
+    app.request_class = Request
+    # Merging would answer "/auth//login" with a redirect, which is not in the error format.
+    app.url_map.merge_slashes = False
+    app.jinja_options = {"trim_blocks": True, "lstrip_blocks": True}
+    app.jinja_loader = jinja2.FileSystemLoader(resources.search_path("templates", settings.theme_dir))
+    app.before_request(Gatekeeper(site).admit)
+    errors.register(app)
+    for blueprint in (auth.blueprint, account.blueprint, admin.blueprint, operations.blueprint):
+        app.register_blueprint(blueprint)
+    static_files.register(app, settings)
+    app.wsgi_app = Envelope(app.wsgi_app, settings)  # type: ignore[method-assign]

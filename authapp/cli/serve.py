@@ -1,0 +1,24 @@
+"""`authapp serve`."""
+
+import os
+import sys
+
+import click
+from flask.cli import ScriptInfo
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("gunicorn_options", nargs=-1, type=click.UNPROCESSED)
+@click.pass_obj
+def serve(info: ScriptInfo, gunicorn_options: tuple[str, ...]) -> None:
+    """Migrate the database, then run gunicorn on HOST and PORT.
+
+    Any further options go to gunicorn, as in `authapp serve --preload`.
+    """
+    site = info.load_app().extensions["authapp"]
+    site.runtime.prepare_database()
+    site.services.database.engine.dispose()
+    click.echo(f"Starting authapp at {site.services.settings.public_url}")
+    command = [sys.executable, "-m", "gunicorn", "-c", "python:authapp.gunicorn_config", *gunicorn_options]
+    # gunicorn takes this process over, so that signals reach it and HUP loads new code.
+    os.execv(sys.executable, [*command, "authapp:create_app()"])  # noqa: S606

@@ -1,0 +1,41 @@
+"""gunicorn's settings and hooks: `gunicorn -c python:authapp.gunicorn_config "authapp:create_app()"`."""
+
+from typing import Any
+
+from authapp.domain.passwords.gate import MAX_ADMITTED
+from authapp.errors import SettingsError
+from authapp.settings import load_settings
+
+try:
+    _settings = load_settings()
+except SettingsError as error:
+    raise SystemExit(f"Error: {error}") from None
+
+bind = (
+    f"[{_settings.host}]:{_settings.port}" if ":" in _settings.host else f"{_settings.host}:{_settings.port}"
+)
+workers = _settings.web_concurrency
+worker_class = "gthread"
+# Sign-ins that wait for bcrypt each hold a thread; the rest stay free for refresh and verify.
+threads = MAX_ADMITTED + 16
+# Longer than a proxy keeps an idle connection, so that it is never we who close one as a request arrives.
+keepalive = 75
+graceful_timeout = 30
+timeout = 60
+# The mount prefix comes from PUBLIC_URL alone, never from a header.
+forwarder_headers = ""
+control_socket_disable = True
+
+
+def post_worker_init(worker: Any) -> None:
+    if site := _site_of(worker):
+        site.runtime.start_if_possible()
+
+
+def worker_exit(_server: Any, worker: Any) -> None:
+    if site := _site_of(worker):
+        site.runtime.stop()
+
+
+def _site_of(worker: Any) -> Any:
+    return getattr(getattr(worker, "wsgi", None), "extensions", {}).get("authapp")

@@ -1,0 +1,105 @@
+"""What a process does once it starts to serve: migrate, and run the background jobs.
+
+None of it happens in `create_app`, which also runs for commands and in gunicorn's master before it forks.
+"""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+
+from flask import Flask
+
+from authapp.domain.sessions.blacklist import SYNC_INTERVAL_SECONDS
+from authapp.errors import Refusal
+from authapp.flows.deliver_mail import deliver_due_mail
+from authapp.flows.services import Services
+from authapp.infra import clock, schema
+from authapp.infra.database import OUTAGES, describe_outage
+from authapp.infra.engines import WAIT_SECONDS
+
+logger = logging.getLogger(__name__)
+
+_MAIL_INTERVAL_SECONDS = 0.5
+
+
+class Runtime:
+    def __init__(self, app: Flask, services: Services) -> None:
+        self._app, self._services = app, services
+        self._connections_pid = os.getpid()
+        self._started_pid: int | None = None
+        self._starting = threading.Lock()
+        self._stopping = threading.Event()
+        self._threads: list[threading.Thread] = []
+
+    def start(self) -> None:
+        """Cheap to call on every request. Raises while the database is out, and the next call tries again."""
+        if self._started_pid == os.getpid():
+            return
+        if not self._starting.acquire(timeout=WAIT_SECONDS):
+            raise Refusal("unavailable", "The service is still starting. Try again shortly.", retry_after=2)
+        try:
+            if self._started_pid != os.getpid():
+                self._drop_inherited_connections()
+                self.prepare_database()
+                self._start_jobs()
+                self._started_pid = os.getpid()
+        finally:
+            self._starting.release()
+
+    def start_if_possible(self) -> None:
+        try:
+            self.start()
+        except (*OUTAGES, Refusal) as error:
+            logger.warning("Not ready yet; each request will try again: %s", describe_outage(error))
+
+    def prepare_database(self) -> None:
+        database = self._services.database
+        if self._services.settings.auto_migrate:
+            schema.upgrade(self._app, database)
+        else:
+            schema.refuse_if_behind(database)
+
+    def stop(self) -> None:
+        """Let the jobs finish their round, so that a message being sent is not sent again."""
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join(WAIT_SECONDS)
+
+    def _drop_inherited_connections(self) -> None:
+        if self._connections_pid != os.getpid():
+            self._connections_pid = os.getpid()
+            self._services.database.engine.dispose(close=False)
+            if self._services.blacklist:
+                self._services.blacklist.link.forget_connections()
+
+    def _start_jobs(self) -> None:
+        services, blacklist = self._services, self._services.blacklist
+        self._threads = []
+        if not services.settings.background_jobs:
+            return
+        self._repeat("mail", _MAIL_INTERVAL_SECONDS, lambda: deliver_due_mail(services))
+        if blacklist:
+            self._repeat("blacklist", SYNC_INTERVAL_SECONDS, lambda: blacklist.sync_in_turn(clock.now()))
+
+    def _repeat(self, name: str, interval: float, job: Callable[[], object]) -> None:
+        def run() -> None:
+            succeeded = True
+            while not self._stopping.is_set():
+                succeeded = _run_once(name, job, report=succeeded)
+                self._stopping.wait(interval)
+
+        self._threads.append(threading.Thread(target=run, name=f"authapp-{name}", daemon=True))
+        self._threads[-1].start()
+
+
+def _run_once(name: str, job: Callable[[], object], *, report: bool) -> bool:
+    """Reports only the first failure of a series, so that an outage does not flood the log."""
+    try:
+        job()
+    except Exception as error:
+        if report:
+            is_outage = isinstance(error, OUTAGES)
+            logger.warning("The %s job failed: %s", name, describe_outage(error), exc_info=not is_outage)
+        return False
+    return True

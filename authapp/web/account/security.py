@@ -1,0 +1,52 @@
+"""Pages for the password, the address, and deleting the account."""
+
+from flask import Blueprint
+from flask.typing import ResponseReturnValue
+
+from authapp.flows import change_email, change_password, delete_account, second_factor, verify_email
+from authapp.web.account.forms import done, form_page, typed
+from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.context import client, services, site
+
+pages = Blueprint("security", __name__)
+
+
+@pages.route("/security", methods=["GET", "POST"])
+@signed_in
+def show(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        current, new = typed("current_password"), typed("new_password")
+        change_password.change_password(services(), client(), viewer.identity, current, new)
+        return done(".show", "password_changed")
+
+    codes_left = second_factor.recovery_codes_left(services(), viewer.user.id)
+    return form_page("account/security.html", submit, recovery_codes_left=codes_left)
+
+
+@pages.post("/security/resend-verification")
+@signed_in
+def resend_verification(viewer: Viewer) -> ResponseReturnValue:
+    verify_email.resend_link(services(), client(), viewer.identity)
+    return done(".show", "check_mail")
+
+
+@pages.route("/security/email", methods=["GET", "POST"])
+@signed_in
+def email(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        change_email.request_change(services(), client(), viewer.identity, typed("email"))
+        return done(".show", "email_change_requested")
+
+    viewer.require_recent_sign_in()
+    return form_page("account/change_email.html", submit)
+
+
+@pages.route("/security/delete", methods=["GET", "POST"])
+@signed_in
+def delete(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        delete_account.delete_own_account(services(), client(), viewer.identity)
+        return done("account.sign_in.login", "account_deleted", site().cookies.signing_out())
+
+    viewer.require_recent_sign_in()
+    return form_page("account/delete.html", submit)

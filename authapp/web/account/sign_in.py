@@ -1,0 +1,114 @@
+"""Pages that start or end this browser's session."""
+
+from collections.abc import Callable
+
+from flask import Blueprint, make_response, redirect, render_template, request
+from flask.typing import ResponseReturnValue
+
+from authapp.domain import ids
+from authapp.errors import Refusal
+from authapp.flows import reauthenticate, review_account, second_factor, sign_in, sign_out
+from authapp.flows import register as registration
+from authapp.flows.grants import Grant
+from authapp.flows.start_session import SessionOptions
+from authapp.web import resume
+from authapp.web.account.forms import done, form_page, go_to, typed
+from authapp.web.account.viewer import Viewer, find_viewer, signed_in
+from authapp.web.context import client, services, site
+
+pages = Blueprint("sign_in", __name__)
+
+
+@pages.route("/login", methods=["GET", "POST"])
+def login() -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        options = SessionOptions(remember=bool(typed("remember")))
+        return _enter(
+            lambda: sign_in.with_password(services(), client(), typed("email"), typed("password"), options)
+        )
+
+    if request.method == "POST":
+        return form_page("account/login.html", submit, next=resume.requested_next())
+    end_reason = review_account.why_browser_was_signed_out(services(), client())
+    return _front_door("account/login.html", end_reason=end_reason)
+
+
+@pages.route("/login/code", methods=["GET", "POST"])
+def login_code() -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        try:
+            return _welcome(sign_in.with_code(services(), client(), typed("mfa_token"), typed("code")))
+        except Refusal as refusal:
+            if refusal.code != "mfa_token_invalid":
+                raise
+            return done(".login", "sign_in_timed_out", next=resume.requested_next())
+
+    if request.method != "POST":
+        return resume.to_login(resume.requested_next())
+    return form_page("account/login_code.html", submit, **_second_step(typed("mfa_token")))
+
+
+@pages.route("/register", methods=["GET", "POST"])
+def register() -> ResponseReturnValue:
+    def create() -> Grant | None:
+        email, password, name = typed("email"), typed("password"), typed("name")
+        return registration.register(services(), client(), email, password, name, SessionOptions())
+
+    if not services().settings.allow_registration:
+        raise Refusal("registration_closed")
+    if request.method == "POST":
+        return form_page("account/register.html", lambda: _enter(create), next=resume.requested_next())
+    return _front_door("account/register.html")
+
+
+@pages.route("/confirm", methods=["GET", "POST"])
+@signed_in
+def confirm(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        password, code = typed("password"), typed("code")
+        return _welcome(reauthenticate.reauthenticate(services(), client(), viewer.identity, password, code))
+
+    needs_code = second_factor.recovery_codes_left(services(), viewer.user.id) is not None
+    return form_page("account/confirm.html", submit, needs_code=needs_code)
+
+
+@pages.post("/logout")
+@signed_in
+def logout(viewer: Viewer) -> ResponseReturnValue:
+    sign_out.one_device(services(), client(), viewer.identity, viewer.identity.session_id)
+    return done(".login", "signed_out", site().cookies.signing_out())
+
+
+def _front_door(template: str, **context: object) -> ResponseReturnValue:
+    if find_viewer():
+        return redirect(resume.destination())
+    response = make_response(render_template(template, next=resume.requested_next(), **context))
+    # Marked before the form is sent, so that a double click still leaves one session.
+    if not client().device_id:
+        response.headers.add(*site().cookies.marking(ids.new_secret()))
+    return response
+
+
+def _enter(first_step: Callable[[], Grant | None]) -> ResponseReturnValue:
+    try:
+        grant = first_step()
+    except Refusal as refusal:
+        if refusal.code != "mfa_required":
+            raise
+        return render_template("account/login_code.html", **_second_step(refusal.details["mfa_token"]))
+    return _welcome(grant) if grant else done(".login", "check_mail", next=resume.requested_next())
+
+
+def _second_step(mfa_token: str) -> dict[str, object]:
+    enrollment = sign_in.pending_enrollment(services(), mfa_token)
+    return {"mfa_token": mfa_token, "enrollment": enrollment, "next": resume.requested_next()}
+
+
+def _welcome(grant: Grant) -> ResponseReturnValue:
+    cookies = site().cookies.granting(grant)
+    if not grant.recovery_codes:
+        return go_to(resume.destination(), cookies)
+    page = render_template(
+        "account/recovery_codes.html", codes=grant.recovery_codes, next=resume.destination()
+    )
+    return page, cookies

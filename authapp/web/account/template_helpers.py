@@ -1,0 +1,48 @@
+"""The filters and globals that every page may use."""
+
+from typing import Any
+
+import segno
+from flask.sansio.app import App
+from markupsafe import Markup
+
+from authapp.infra import clock
+from authapp.web.context import services
+
+_UNITS = (("year", 365 * 86400), ("month", 30 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60))
+
+
+def register(app: App) -> None:
+    app.context_processor(_about_the_site)
+    app.jinja_env.filters.update(rfc3339=clock.rfc3339, utc=_in_utc, ago=_ago, place=_place, qr_code=_qr_code)
+
+
+def _about_the_site() -> dict[str, Any]:
+    settings = services().settings
+    return {
+        "app_name": settings.app_name,
+        "allow_registration": settings.allow_registration,
+        "require_mfa": settings.require_mfa,
+    }
+
+
+def _in_utc(moment: float) -> str:
+    when = clock.as_datetime(moment)
+    return f"{when.day} {when:%b %Y, %H:%M} UTC"
+
+
+def _ago(moment: float) -> str:
+    elapsed = clock.now() - moment
+    for unit, seconds in _UNITS:
+        if (count := int(elapsed // seconds)) > 0:
+            return f"{count} {unit}{'s' * (count > 1)} ago"
+    return "just now"
+
+
+def _place(address: str | None) -> str | None:
+    return services().places.locate(address)
+
+
+def _qr_code(text: str) -> Markup:
+    # The drawing holds squares only, none of the text.
+    return Markup(segno.make(text, error="m").svg_inline(omitsize=True, light="#fff", svgclass=None))  # noqa: S704

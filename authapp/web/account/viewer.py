@@ -1,0 +1,62 @@
+"""Who is looking at a page, according to the access cookie."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Concatenate, ParamSpec
+
+from flask import g, redirect, request, url_for
+from flask.typing import ResponseReturnValue
+
+from authapp.domain.tokens.access import Identity
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.authenticate import authenticate, current_user
+from authapp.flows.work import require_recent_sign_in
+from authapp.infra import clock
+from authapp.web import resume
+from authapp.web.context import services, site
+
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True, slots=True)
+class Viewer:
+    identity: Identity
+    user: User
+
+    def require_recent_sign_in(self) -> None:
+        """For the page before a sensitive action, so that nobody fills in a form only to be turned back."""
+        require_recent_sign_in(self.identity, services().settings.reauth_window, clock.now())
+
+
+def find_viewer() -> Viewer | None:
+    if not (token := site().cookies.access.read(request.environ)):
+        return None
+    try:
+        identity = authenticate(services(), token).identity
+        return Viewer(identity, current_user(services(), identity))
+    except Refusal:
+        return None
+
+
+def signed_in(
+    view: Callable[Concatenate[Viewer, P], ResponseReturnValue],
+) -> Callable[P, ResponseReturnValue]:
+    """Hand the view its viewer, and send anyone else to renew their cookie, sign in or confirm their password."""
+
+    @functools.wraps(view)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> ResponseReturnValue:
+        g.viewer = viewer = find_viewer()
+        if not viewer:
+            return resume.detour()
+        try:
+            return view(viewer, *args, **kwargs)
+        except Refusal as refusal:
+            if refusal.code == "session_revoked":
+                return resume.to_login(resume.page_to_return_to())
+            if refusal.code == "reauthentication_required":
+                return redirect(url_for("account.sign_in.confirm", next=resume.page_to_return_to()), 303)
+            raise
+
+    return guarded

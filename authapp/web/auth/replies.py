@@ -1,0 +1,61 @@
+"""The JSON that routes answer with."""
+
+from typing import Any
+
+from flask import Response
+
+from authapp.domain.sessions.model import Session, Transport
+from authapp.domain.users import Profile
+from authapp.flows.grants import Grant
+from authapp.infra.clock import rfc3339
+from authapp.web.context import services, site
+from authapp.web.responses import json_response, no_content
+
+
+def user_json(user: Profile) -> dict[str, Any]:
+    return {
+        "id": user.id,
+        "email": user.email,
+        "name": user.name,
+        "roles": user.roles,
+        "is_active": user.is_active,
+        "email_verified": user.email_verified,
+        "created_at": rfc3339(user.created_at),
+    }
+
+
+def session_json(session: Session, current_id: str | None) -> dict[str, Any]:
+    return {
+        "id": session.id,
+        "current": session.id == current_id,
+        "device_name": session.device_name,
+        "ip": session.ip,
+        "location": services().places.locate(session.ip),
+        "created_at": rfc3339(session.created_at),
+        "last_used_at": rfc3339(session.last_used_at),
+        "expires_at": rfc3339(session.expires_at),
+    }
+
+
+def token_response(grant: Grant, status: int = 200) -> Response:
+    body = {
+        "access_token": grant.access_token,
+        "token_type": "Bearer",
+        "expires_in": grant.expires_in,
+        "session_id": grant.session_id,
+        "user": user_json(grant.user),
+    }
+    if grant.recovery_codes:
+        body["recovery_codes"] = grant.recovery_codes
+    if grant.transport is Transport.BODY:
+        body["refresh_token"] = grant.refresh_token
+        return json_response(body, status)
+    return json_response(body, status, site().cookies.granting(grant))
+
+
+def signed_out(transport: Transport | None) -> Response:
+    return no_content(() if transport is Transport.BODY else site().cookies.signing_out())
+
+
+def mail_on_its_way(message: str) -> Response:
+    return json_response({"message": message}, 202)

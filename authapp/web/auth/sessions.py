@@ -1,0 +1,67 @@
+"""Routes that check, list and end sessions."""
+
+from urllib.parse import quote
+
+from flask import Blueprint, Response
+
+from authapp.domain.sessions.model import Transport
+from authapp.flows import review_account, sign_out
+from authapp.flows.authenticate import authenticate
+from authapp.web.auth import bodies
+from authapp.web.auth.replies import session_json, signed_out
+from authapp.web.bearer import bearer_identity, unverified_bearer_token
+from authapp.web.context import client, services
+from authapp.web.responses import json_response, no_content
+
+routes = Blueprint("sessions", __name__)
+
+_SAFE_IN_HEADER = "@!#$&'*+/=?^`{|}"
+
+
+@routes.get("/verify")
+def verify() -> Response:
+    token = authenticate(services(), unverified_bearer_token())
+    identity = token.identity
+    headers = [
+        ("X-Auth-User-Id", identity.user_id),
+        ("X-Auth-Email", quote(identity.email, _SAFE_IN_HEADER)),
+        ("X-Auth-Roles", ",".join(identity.roles)),
+        ("X-Auth-Session-Id", identity.session_id),
+    ]
+    return json_response(token.claims, headers=headers)
+
+
+@routes.post("/logout")
+def logout() -> Response:
+    if (refresh_token := bodies.RefreshTokenInBody.parse().refresh_token) is not None:
+        sign_out.with_refresh_token(services(), client(), refresh_token, Transport.BODY)
+        return signed_out(Transport.BODY)
+    return signed_out(sign_out.with_access_token(services(), client(), unverified_bearer_token()))
+
+
+@routes.post("/logout-all")
+def logout_all() -> Response:
+    identity, body = bearer_identity(), bodies.LogoutAll.parse()
+    transport = sign_out.everywhere(services(), client(), identity, keep_current=body.keep_current)
+    return no_content() if body.keep_current else signed_out(transport)
+
+
+@routes.get("/sessions")
+def list_sessions() -> Response:
+    identity = bearer_identity()
+    found = review_account.live_sessions(services(), identity.user_id, identity.session_id)
+    return json_response({"sessions": [session_json(session, identity.session_id) for session in found]})
+
+
+@routes.patch("/sessions/<session_id>")
+def rename_session(session_id: str) -> Response:
+    identity, body = bearer_identity(), bodies.RenameDevice.parse()
+    session = review_account.rename_device(services(), client(), identity, session_id, body.device_name)
+    return json_response(session_json(session, identity.session_id))
+
+
+@routes.delete("/sessions/<session_id>")
+def revoke_session(session_id: str) -> Response:
+    identity = bearer_identity()
+    transport = sign_out.one_device(services(), client(), identity, session_id)
+    return signed_out(transport) if session_id == identity.session_id else no_content()

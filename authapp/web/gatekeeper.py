@@ -1,0 +1,38 @@
+"""The checks that come before every view."""
+
+import flask
+from flask import request
+
+from authapp.errors import Refusal
+from authapp.web.context import Site
+from authapp.web.origins import is_forged
+
+MAX_BODY_BYTES = 64 * 1024
+_SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS"))
+_WORK_WITHOUT_DATABASE = frozenset(("static", "operations.healthz", "operations.jwks"))
+
+
+class Request(flask.Request):
+    # One byte over, because a chunked body is cut at this length without a word.
+    max_content_length = MAX_BODY_BYTES + 1
+
+
+class Gatekeeper:
+    def __init__(self, site: Site) -> None:
+        self._runtime, self._settings = site.runtime, site.services.settings
+
+    def admit(self) -> None:
+        current = request._get_current_object()  # type: ignore[attr-defined]
+        if current.routing_exception:
+            return
+        environ = current.environ
+        has_body = environ.get("CONTENT_LENGTH") not in (None, "", "0") or "HTTP_TRANSFER_ENCODING" in environ
+        if has_body and len(current.get_data()) > MAX_BODY_BYTES:
+            raise Refusal("request_too_large")
+        if current.method not in _SAFE_METHODS:
+            is_api = current.path.startswith("/auth/")
+            if is_forged(environ, self._settings, allow_listed=is_api):
+                message = None if is_api else "This form was sent from another site, so nothing was changed."
+                raise Refusal("origin_not_allowed", message)
+        if current.endpoint not in _WORK_WITHOUT_DATABASE:
+            self._runtime.start()

@@ -1,0 +1,38 @@
+"""JSON responses."""
+
+import json
+from collections.abc import Sequence
+
+from flask import Response
+
+from authapp.errors import Refusal
+from authapp.web.cookies import Header
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def json_response(body: object, status: int = 200, headers: Sequence[Header] = ()) -> Response:
+    return Response(_encode(body) + "\n", status, headers, content_type="application/json")
+
+
+def no_content(headers: Sequence[Header] = ()) -> Response:
+    response = Response(status=204, headers=headers)
+    del response.headers["Content-Type"]
+    return response
+
+
+def refusal_response(refusal: Refusal, headers: Sequence[Header] = ()) -> Response:
+    body = {"error": refusal.code, "message": refusal.message, **refusal.details}
+    if refusal.fields:
+        body["fields"] = refusal.fields
+    return json_response(body, refusal.status, [*headers, *refusal_headers(refusal)])
+
+
+def refusal_headers(refusal: Refusal) -> list[Header]:
+    if refusal.status == 401:
+        sent_no_token = refusal.code.endswith("_missing") or refusal.code in (
+            "invalid_credentials",
+            "invalid_code",
+        )
+        return [("WWW-Authenticate", "Bearer" if sent_no_token else 'Bearer error="invalid_token"')]
+    return [("Retry-After", str(refusal.retry_after))] if refusal.retry_after else []

@@ -1,0 +1,89 @@
+"""Renew a page's access cookie by way of /auth/refresh, so that the pages need no login of their own.
+
+A GET is sent to a small page there, which refreshes and moves on. A form's POST goes there and back by 307.
+"""
+
+from urllib.parse import quote, urlsplit
+
+from flask import redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+from werkzeug import Response
+
+from authapp.domain.sessions.model import Transport
+from authapp.errors import Refusal
+from authapp.flows import refresh, review_account
+from authapp.web.context import client, services, site
+from authapp.web.origins import safe_next
+
+
+def detour() -> Response:
+    """The answer to a request for a page that came without a good access cookie."""
+    if not review_account.browser_is_signed_in(services(), client()):
+        return to_login(page_to_return_to())
+    if request.method == "POST":
+        return redirect(url_for("auth.refresh.refresh", next=_requested_url(), resend=1), 307)
+    return redirect(url_for("auth.refresh.resume_page", next=_requested_url()))
+
+
+def show_page() -> ResponseReturnValue:
+    # After a link on another site the Strict cookie is withheld, so its absence proves nothing.
+    cookie_would_be_here = request.headers.get("Sec-Fetch-Site") in ("same-origin", "same-site", "none")
+    has_cookie = site().cookies.refresh.read(request.environ)
+    if not has_cookie and (cookie_would_be_here or not client().device_id):
+        return to_login(destination())
+    return render_template("resume.html", next=destination(), login_url=_login_url(destination()))
+
+
+def refresh_and_return() -> Response:
+    cookies, target = site().cookies, destination()
+    # A 307 repeats the form, which may hold a password; so it goes to our own pages and nowhere else.
+    resend = "resend" in request.args and target.startswith(f"{request.script_root}/account/")
+    try:
+        grant = refresh.refresh(
+            services(), client(), cookies.refresh.read(request.environ), Transport.COOKIE, None
+        )
+    except Refusal as refusal:
+        if refusal.status != 401:
+            raise
+        response = to_login(_referring_page() if resend else target)
+        response.headers.extend(cookies.after(refusal))
+        return response
+    response = redirect(target, 307 if resend else 303)
+    response.headers.extend(cookies.granting(grant))
+    return response
+
+
+def requested_next() -> str | None:
+    return safe_next(request.args.get("next"), services().settings)
+
+
+def destination() -> str:
+    return requested_next() or url_for("account.devices.show")
+
+
+def page_to_return_to() -> str | None:
+    """Where the user was: this page, or the one that holds this form."""
+    can_be_shown = request.url_rule and "GET" in (request.url_rule.methods or ())
+    return _requested_url() if can_be_shown else _referring_page()
+
+
+def to_login(next_url: str | None) -> Response:
+    return redirect(_login_url(next_url), 303 if request.method == "POST" else 302)
+
+
+def _login_url(next_url: str | None) -> str:
+    is_default = next_url == url_for("account.devices.show")
+    return url_for("account.sign_in.login", next=None if is_default else next_url)
+
+
+def _requested_url() -> str:
+    query = quote(request.query_string, safe="%&=+")
+    return quote(request.script_root + request.path) + (f"?{query}" if query else "")
+
+
+def _referring_page() -> str | None:
+    try:
+        referrer = urlsplit(request.referrer or "")
+    except ValueError:
+        return None
+    return safe_next(referrer.path, services().settings)
