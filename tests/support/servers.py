@@ -1,0 +1,200 @@
+"""Throwaway servers on loopback: PostgreSQL, Redis and authapp under gunicorn."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psycopg
+import pytest
+import redis
+import requests
+
+from authapp.settings.load import SETTING_NAMES
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def find_program(name, *other_places):
+    """Its path; the test is skipped where it is not installed."""
+    places = [os.environ["PATH"], "/usr/sbin", *map(str, other_places)]
+    return shutil.which(name, path=os.pathsep.join(places)) or pytest.skip(f"{name} is not installed")
+
+
+def free_port():
+    """Below the range of outgoing connections, one of which could take it while a server restarts."""
+    while True:
+        port = 10000 + secrets.randbelow(22000)
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+
+
+def wait_until(condition, seconds=60, ignoring=()):
+    """Poll another process. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while True:
+        with contextlib.suppress(*ignoring):
+            if result := condition():
+                return result
+        assert time.monotonic() < deadline, f"gave up waiting after {seconds} s"
+        time.sleep(0.05)
+
+
+def environment(settings):
+    """This process's environment, with `settings` as the only authapp settings."""
+    inherited = {name: value for name, value in os.environ.items() if name not in SETTING_NAMES}
+    return {**inherited, "PYTHONPATH": str(ROOT), **{name: str(value) for name, value in settings.items()}}
+
+
+class Server:
+    """A process group, with its output in a file."""
+
+    stop_signal = signal.SIGTERM
+    process = None
+
+    def launch(self, command, log_path, **options):
+        self.log_path = log_path
+        with log_path.open("ab") as log:
+            self.process = subprocess.Popen(
+                list(map(str, command)), stdout=log, stderr=log, start_new_session=True, **options
+            )
+
+    def wait_until_ready(self, is_ready, ignoring):
+        def check():
+            assert self.process.poll() is None, f"the server exited:\n{self.log}"
+            return is_ready()
+
+        wait_until(check, ignoring=ignoring)
+        return self
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def signal_all(self, number):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, number)
+
+    def kill(self):
+        self.signal_all(signal.SIGKILL)
+        self.process.wait()
+
+    def stop(self):
+        if self.process and self.process.poll() is None:
+            self.signal_all(signal.SIGCONT)
+            self.process.send_signal(self.stop_signal)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(20)
+            self.kill()
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_error):
+        self.stop()
+
+
+class Postgres(Server):
+    stop_signal = signal.SIGINT
+
+    def __init__(self, durable=False):
+        versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+        self.programs = Path(find_program("initdb", *versions)).resolve().parent
+        self.port, self._durable = free_port(), durable
+        # PostgreSQL refuses to run as root, and pytest's own folders are closed to other users.
+        self._as_user = {"user": "nobody"} if os.geteuid() == 0 else {}
+        self.folder = Path(tempfile.mkdtemp(prefix="authapp-postgres-"))
+        if self._as_user:
+            shutil.chown(self.folder, "nobody")
+        options = ["-U", "authapp", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
+        command = [self.programs / "initdb", "-D", self.folder / "data", *options]
+        subprocess.run(command, check=True, capture_output=True, cwd=self.folder, **self._as_user)
+
+    def start(self):
+        options = ["-p", self.port, "-h", "127.0.0.1", "-k", self.folder, *([] if self._durable else ["-F"])]
+        command = [self.programs / "postgres", "-D", self.folder / "data", *options]
+        self.launch(command, self.folder / "log", cwd=self.folder, **self._as_user)
+        return self.wait_until_ready(lambda: self.run("SELECT 1"), [psycopg.OperationalError])
+
+    def url(self, database):
+        return f"postgresql://authapp@127.0.0.1:{self.port}/{database}"
+
+    def run(self, statement):
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            return connection.execute(statement).statusmessage
+
+    def new_database(self):
+        name = f"test_{secrets.token_hex(6)}"
+        self.run(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+    def drop_database(self, url):
+        self.run(f"DROP DATABASE {url.rpartition('/')[2]} WITH (FORCE)")
+
+    def __exit__(self, *_error):
+        self.stop()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+class Redis(Server):
+    def __init__(self, folder):
+        self._program, self.folder, self.port = find_program("redis-server"), folder, free_port()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
+
+    def start(self):
+        command = [
+            self._program,
+            "--port",
+            self.port,
+            "--bind",
+            "127.0.0.1",
+            "--save",
+            "",
+            "--dir",
+            self.folder,
+        ]
+        self.launch(command, self.folder / "redis.log")
+        return self.wait_until_ready(lambda: self.run("PING"), [redis.RedisError])
+
+    def run(self, *command):
+        with redis.Redis(port=self.port, host="127.0.0.1", retry=None) as client:
+            return client.execute_command(*command)
+
+
+class Node(Server):
+    """`authapp serve`, or another command that listens on PORT, run in `folder`."""
+
+    # An interrupt does not wait for idle connections, as a graceful stop does.
+    stop_signal = signal.SIGINT
+
+    def __init__(self, folder, settings, command=(sys.executable, "-m", "authapp", "serve")):
+        self.folder, self.command = folder, command
+        self.settings = {"PORT": free_port(), **settings}
+        self.port = int(self.settings["PORT"])
+        self.url = f"http://localhost:{self.port}"
+
+    def spawn(self):
+        log_path = self.folder / f"node-{self.port}.log"
+        self.launch(self.command, log_path, cwd=self.folder, env=environment(self.settings))
+        return self
+
+    def wait(self):
+        ready_url = f"http://127.0.0.1:{self.port}/readyz"
+        return self.wait_until_ready(
+            lambda: requests.get(ready_url, timeout=30).ok, [requests.ConnectionError]
+        )
+
+    def start(self):
+        return self.spawn().wait()
