@@ -1,0 +1,1 @@
+"""Benchmarks of authapp; README.md beside this file gives the method."""

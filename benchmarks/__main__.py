@@ -1,0 +1,64 @@
+"""python -m benchmarks [scenario ...] [--quick]"""
+
+import argparse
+import signal
+import sys
+
+from benchmarks.harness.bench import fresh_bench
+from benchmarks.harness.errors import BenchmarkError
+from benchmarks.harness.machine import describe_machine
+from benchmarks.harness.report import progress
+from benchmarks.scenarios import flood, memory, peers, scale
+
+SCENARIOS = {"peers": peers.run, "flood": flood.run, "scale": scale.run, "memory": memory.run}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="Measure authapp against its targets."
+    )
+    parser.add_argument(
+        "scenarios", nargs="*", metavar="scenario", help=f"{', '.join(SCENARIOS)}; all by default"
+    )
+    parser.add_argument("--quick", action="store_true", help="only check that the scenarios run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.scenarios) - set(SCENARIOS):
+        parser.error(f"no such scenario: {', '.join(sorted(unknown))}. Choose from {', '.join(SCENARIOS)}.")
+    return arguments
+
+
+def show(*blocks: str) -> None:
+    print(*blocks, sep="\n\n", end="\n\n", flush=True)
+
+
+def run_scenario(name: str, quick: bool) -> bool:
+    """False if it failed. A missed target is a result, not a failure."""
+    progress(name)
+    try:
+        with fresh_bench() as bench:
+            show(f"## {name}", *SCENARIOS[name](bench, quick))
+    except BenchmarkError as error:
+        show(f"## {name}", "**Failed.**", f"```\n{error}\n```")
+        return False
+    return True
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    # The servers are in sessions of their own, so only unwinding the stack stops them.
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, signal.default_int_handler)
+    try:
+        show("# Benchmarks", describe_machine())
+        if arguments.quick:
+            show("A quick run: it is too short and too small for its figures to mean anything.")
+        outcomes = [run_scenario(name, arguments.quick) for name in arguments.scenarios or SCENARIOS]
+    except BenchmarkError as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        sys.exit("Interrupted; the servers are stopped.")
+    return 0 if all(outcomes) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""What every scenario needs: servers, a load generator and a report."""

@@ -1,0 +1,124 @@
+"""Whether the workers' memory, or the database's rows, grow with use."""
+
+import itertools
+import time
+from collections.abc import Sequence
+
+import psutil
+import sqlalchemy as sa
+
+from benchmarks.harness.accounts import ACCESS_TOKEN, new_chains, page_request
+from benchmarks.harness.bench import Bench
+from benchmarks.harness.clients import CONNECTIONS, Chain, Refresher, bearer_request, dealt, find
+from benchmarks.harness.errors import BenchmarkError
+from benchmarks.harness.load import apply_load
+from benchmarks.harness.product import Installation
+from benchmarks.harness.report import TARGET_COLUMNS, Row, progress, table, target_row
+
+DATABASE = "memory"
+FULL_REQUESTS, QUICK_REQUESTS = 200_000, 4_000
+FULL_SESSIONS, QUICK_SESSIONS = 64 * CONNECTIONS, 4 * CONNECTIONS
+STAGES = 10
+VISIT = ("refresh", "verify", "verify") * 8 + ("devices page",)
+MEGABYTE = 10**6
+MOST_MEGABYTES = 120
+MOST_GROWTH_MEGABYTES = 2
+MAIL_SECONDS = 60
+
+
+class Visitor:
+    """Uses each new access token as an application would, so the workers keep meeting new ones."""
+
+    def __init__(self, chains: Sequence[Chain]) -> None:
+        self._refresher = Refresher(chains)
+        self._steps = itertools.cycle(VISIT)
+        self._step = self._access_token = ""
+
+    def next_request(self) -> bytes:
+        self._step = next(self._steps)
+        if self._step == "refresh":
+            return self._refresher.next_request()
+        if self._step == "verify":
+            return bearer_request("/auth/verify", self._access_token)
+        return page_request("/account/sessions", self._access_token)
+
+    def take_reply(self, reply: bytes) -> None:
+        if self._step == "refresh":
+            self._refresher.take_reply(reply)
+            self._access_token = find(ACCESS_TOKEN, reply).decode()
+
+
+def run(bench: Bench, quick: bool) -> list[str]:
+    stage_requests = (QUICK_REQUESTS if quick else FULL_REQUESTS) // STAGES
+    server = Installation.on_postgres(bench, DATABASE).serve(RATE_LIMITS="on", ACCESS_LOG="on")
+    # Held throughout: a worker that was replaced would look flat, and reading a dead one fails instead.
+    workers = server.workers()
+    chains = new_chains(server, QUICK_SESSIONS if quick else FULL_SESSIONS, "cookie")
+    visitors = [Visitor(share) for share in dealt(chains)]
+    database = bench.cleanup.enter_context(bench.postgres.connect(DATABASE))
+    _wait_for_mail(database)
+    rows_before = _row_counts(database)
+
+    samples = {0: _megabytes(workers)}
+    for done in range(stage_requests, stage_requests * STAGES + 1, stage_requests):
+        apply_load(server, visitors, requests=stage_requests)
+        samples[done] = _megabytes(workers)
+        progress(f"{done:,} requests")
+
+    rows_after = _row_counts(database)
+    return [
+        table(
+            ("requests", *(f"RSS of worker {number}" for number, _ in enumerate(workers, 1))),
+            [(f"{done:,}", *(f"{size:.1f} MB" for size in sizes)) for done, sizes in samples.items()],
+        ),
+        table(
+            ("table", "rows before", "rows after"),
+            [(name, f"{rows_before[name]:,}", f"{after:,}") for name, after in rows_after.items()],
+        ),
+        table(
+            TARGET_COLUMNS, [*_memory_targets(samples), _storage_target(database, rows_before, rows_after)]
+        ),
+    ]
+
+
+def _megabytes(workers: Sequence[psutil.Process]) -> list[float]:
+    return [worker.memory_info().rss / MEGABYTE for worker in workers]
+
+
+def _row_counts(database: sa.Connection) -> dict[str, int]:
+    names = sorted(sa.inspect(database).get_table_names())
+    count = sa.select(sa.func.count())
+    return {name: database.execute(count.select_from(sa.table(name))).scalar_one() for name in names}
+
+
+def _wait_for_mail(database: sa.Connection) -> None:
+    """Rows leaving the queue could hide rows that rotations add."""
+    deadline = time.monotonic() + MAIL_SECONDS
+    while _row_counts(database)["outbox"]:
+        if time.monotonic() > deadline:
+            raise BenchmarkError(f"The mail of the sign-ins was still queued after {MAIL_SECONDS} seconds.")
+        time.sleep(0.2)
+
+
+def _memory_targets(samples: dict[int, list[float]]) -> list[Row]:
+    # The first stage fills the bounded caches and pools, which is not growth.
+    _, warm, *_, last = samples
+    peak = max(itertools.chain(*samples.values()))
+    growth = max(after - before for before, after in zip(samples[warm], samples[last], strict=True))
+    return [
+        target_row(
+            "largest RSS of a worker", f"{peak:.1f} MB", f"under {MOST_MEGABYTES} MB", peak < MOST_MEGABYTES
+        ),
+        target_row(
+            f"largest growth from request {warm:,} to {last:,}",
+            f"{growth:+.1f} MB",
+            f"flat: under {MOST_GROWTH_MEGABYTES} MB",
+            growth < MOST_GROWTH_MEGABYTES,
+        ),
+    ]
+
+
+def _storage_target(database: sa.Connection, before: dict[str, int], after: dict[str, int]) -> Row:
+    rotations = database.exec_driver_sql("SELECT sum(generation) FROM sessions").scalar_one()
+    added = sum(max(0, after[name] - before[name]) for name in after)
+    return target_row(f"rows added by {rotations:,} rotations", f"{added:,}", "none", added == 0)
