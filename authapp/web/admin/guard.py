@@ -1,0 +1,31 @@
+"""Who may see the administration pages."""
+
+import functools
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec
+
+from flask.typing import ResponseReturnValue
+
+from authapp.errors import Refusal
+from authapp.flows.administer import Operator
+from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.context import client
+
+P = ParamSpec("P")
+
+
+def admin_only(
+    view: Callable[Concatenate[Viewer, P], ResponseReturnValue],
+) -> Callable[P, ResponseReturnValue]:
+    @functools.wraps(view)
+    def guarded(viewer: Viewer, /, *args: P.args, **kwargs: P.kwargs) -> ResponseReturnValue:
+        # The user's row, not the token's claims, which outlive a demotion.
+        if not viewer.user.is_admin:
+            raise Refusal("forbidden", "These pages are for administrators.")
+        return view(viewer, *args, **kwargs)
+
+    return signed_in(guarded)
+
+
+def acting_as(viewer: Viewer) -> Operator:
+    return Operator(viewer.user.id, client())
