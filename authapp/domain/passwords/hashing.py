@@ -2,6 +2,7 @@
 
 bcrypt reads 72 bytes and treats NUL as an end. A password that fits is stored as a plain bcrypt hash, which
 any other system can read. One that does not is stored in Django's `bcrypt_sha256$` form.
+An imported hash of any other kind is replaced by one of these when its password is next seen.
 """
 
 import hashlib
@@ -11,11 +12,17 @@ from dataclasses import dataclass
 
 import bcrypt
 
+from authapp.domain.passwords import foreign
 from authapp.domain.passwords.gate import Gate
+from authapp.errors import invalid
 
 _BCRYPT_BYTES = 72
 _PREHASHED = "bcrypt_sha256$"
-_BCRYPT_HASH = re.compile(r"\$2[aby]\$(0[4-9]|[12][0-9]|3[01])\$[./A-Za-z0-9]{21}[.Oeu][./A-Za-z0-9]{31}")
+_MAX_IMPORTED_ROUNDS = 15
+_BCRYPT_HASH = re.compile(
+    r"(?:bcrypt(?:_sha256)?\$)?"
+    r"(?P<bare>\$2[aby]\$(?P<rounds>0[4-9]|[12][0-9]|3[01])\$[./A-Za-z0-9]{21}[.Oeu][./A-Za-z0-9]{31})"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +35,6 @@ class PasswordHasher:
     def __init__(self, rounds: int, gate: Gate) -> None:
         self._rounds = rounds
         self._gate = gate
-        self._decoy = bcrypt.gensalt(rounds).decode() + "." * 31
 
     def hash(self, password: str) -> str:
         with self._gate.turn():
@@ -40,12 +46,36 @@ class PasswordHasher:
         # Another system may have hashed the password as it was typed.
         spellings = dict.fromkeys((normalised, password.encode(errors="surrogatepass")))
         with self._gate.turn():
-            matched = next((each for each in spellings if _matches(each, stored or self._decoy)), None)
+            matched = next((each for each in spellings if _matches(each, stored)), None)
             if matched is None or not stored:
+                for rounds in self._work_left(stored) * len(spellings):
+                    bcrypt.checkpw(b"decoy", bcrypt.gensalt(rounds) + b"." * 31)
                 return Verdict(correct=False)
             if matched == normalised and stored.startswith(self._prefix(normalised)):
                 return Verdict(correct=True)
             return Verdict(correct=True, better_hash=self._hash(normalised))
+
+    def refuse_if_unusable(self, stored: str) -> None:
+        """For a hash from elsewhere. No message repeats it: it may be a password in the wrong column."""
+        if ours := _BCRYPT_HASH.fullmatch(stored):
+            is_affordable = int(ours["rounds"]) <= max(self._rounds, _MAX_IMPORTED_ROUNDS)
+        elif theirs := foreign.parse(stored):
+            is_affordable = theirs.is_affordable
+        else:
+            raise invalid(
+                "password_hash",
+                "This is not a whole bcrypt, Argon2, scrypt or PBKDF2 hash. "
+                "Leave it empty, and the user can choose a password by mail.",
+            )
+        if not is_affordable:
+            raise invalid("password_hash", "Its cost is so high that each sign-in would tie up a worker.")
+
+    def _work_left(self, stored: str | None) -> list[int]:
+        """The bcrypt costs to spend after a miss, so that a quick answer does not give an account away."""
+        if ours := _BCRYPT_HASH.fullmatch(stored or ""):
+            # Each step doubles the work, so these and the hash's own add up to the present cost.
+            return list(range(int(ours["rounds"]), self._rounds))
+        return [self._rounds]
 
     def _hash(self, password: bytes) -> str:
         salt = bcrypt.gensalt(self._rounds)
@@ -57,17 +87,17 @@ class PasswordHasher:
         return f"{'' if _fits(password) else _PREHASHED}$2b${self._rounds:02}$"
 
 
-def is_bcrypt_hash(stored: str) -> bool:
-    return _BCRYPT_HASH.fullmatch(stored.removeprefix(_PREHASHED)) is not None
-
-
-def _matches(password: bytes, stored: str) -> bool:
-    if not is_bcrypt_hash(stored):
+def _matches(password: bytes, stored: str | None) -> bool:
+    if not stored:
         return False
+    if not (ours := _BCRYPT_HASH.fullmatch(stored)):
+        theirs = foreign.parse(stored)
+        # HMAC pads its key with NULs, so one added to the password would match, and be rehashed into it.
+        return theirs is not None and theirs.matches(password) and not password.endswith(b"\0")
     if stored.startswith(_PREHASHED):
-        return bcrypt.checkpw(_prehash(password), stored.removeprefix(_PREHASHED).encode())
+        return bcrypt.checkpw(_prehash(password), ours["bare"].encode())
     # Older libraries cut at 72 bytes. The cut cannot match a plain hash of ours, which is of 71 or fewer.
-    return bcrypt.checkpw(password[:_BCRYPT_BYTES], stored.encode()) and b"\0" not in password
+    return bcrypt.checkpw(password[:_BCRYPT_BYTES], ours["bare"].encode()) and b"\0" not in password
 
 
 def _normalised(password: str) -> bytes:
