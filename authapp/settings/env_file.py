@@ -1,25 +1,49 @@
-"""Read a file of NAME=value lines."""
+"""Read a file of NAME=value lines, however Notepad or PowerShell saved it."""
 
 import io
+import re
 from pathlib import Path
 
-from dotenv.parser import parse_stream
+from dotenv.parser import Binding, parse_stream
 
 from authapp.errors import SettingsError
+from authapp.text_encoding import MARK_ERRORS, first_undecoded, marked_encoding
 
 
 def read_env_file(path: Path) -> dict[str, str]:
     """The values exactly as written (a `$` in a password stays a `$`); empty if there is no file."""
     if not path.is_file():
         return {}
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        raise SettingsError(f"{path} cannot be read ({type(error).__name__}). Save it as UTF-8.") from None
     values = {}
-    for binding in parse_stream(io.StringIO(text)):
-        if binding.error:
-            raise SettingsError(f"{path}, line {binding.original.line}: expected NAME=value.")
+    for binding in parse_stream(io.StringIO(_text_of(path), newline=None)):
+        if problem := _problem(binding):
+            raise SettingsError(f"{path}, line {_line_of(binding)}: {problem}")
         if binding.key and binding.value is not None:
             values[binding.key] = binding.value
     return values
+
+
+def _text_of(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise SettingsError(f"{path} cannot be read: {error.strerror}.") from None
+    text = data.decode(marked_encoding(data) or "utf-8", MARK_ERRORS)
+    # Joining files leaves a byte-order mark between them, and Windows's `copy` a Ctrl-Z at the end.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _problem(binding: Binding) -> str | None:
+    """A comment may be in any code page. No message repeats the line, which may hold a secret."""
+    read = binding.original.string if binding.error else f"{binding.key}={binding.value}"
+    if first_undecoded(read) is not None:
+        return "this is not UTF-8, and its code page cannot be told. Save the whole file as UTF-8."
+    if binding.error or (binding.value is None and not re.fullmatch(r"\w*", binding.key or "")):
+        return "expected NAME=value."
+    return None
+
+
+def _line_of(binding: Binding) -> int:
+    """A binding starts with the blank lines before it."""
+    text = binding.original.string
+    return binding.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))
