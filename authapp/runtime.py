@@ -1,17 +1,24 @@
 """What a process does once it starts to serve: migrate, and run the background jobs.
 
 None of it happens in `create_app`, which also runs for commands and in gunicorn's master before it forks.
+The one exception is `flask run`, which offers no later moment.
 """
 
 import logging
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 
+import click
 from flask import Flask
+from flask.cli import run_command
+from flask.helpers import get_debug_flag
+from werkzeug.serving import is_running_from_reloader
 
 from authapp.domain.sessions.blacklist import SYNC_INTERVAL_SECONDS
 from authapp.errors import Refusal
+from authapp.flows.clean_up import clean_up_if_due
 from authapp.flows.deliver_mail import deliver_due_mail
 from authapp.flows.services import Services
 from authapp.infra import clock, schema
@@ -21,6 +28,8 @@ from authapp.infra.engines import WAIT_SECONDS
 logger = logging.getLogger(__name__)
 
 _MAIL_INTERVAL_SECONDS = 0.5
+# How often to look whether a cleanup is due. The database says when, so all processes keep one timetable.
+_CLEANUP_LOOK_SECONDS = 60
 
 
 class Runtime:
@@ -31,6 +40,8 @@ class Runtime:
         self._starting = threading.Lock()
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
+        if _is_served_by_flask_run():
+            self.start_if_possible()
 
     def start(self) -> None:
         """Cheap to call on every request. Raises while the database is out, and the next call tries again."""
@@ -79,6 +90,8 @@ class Runtime:
         if not services.settings.background_jobs:
             return
         self._repeat("mail", _MAIL_INTERVAL_SECONDS, lambda: deliver_due_mail(services))
+        clean_up = partial(clean_up_if_due, services, clock.now(), self._stopping.is_set)
+        self._repeat("cleanup", min(services.settings.cleanup_interval, _CLEANUP_LOOK_SECONDS), clean_up)
         if blacklist:
             self._repeat("blacklist", SYNC_INTERVAL_SECONDS, lambda: blacklist.sync_in_turn(clock.now()))
 
@@ -91,6 +104,15 @@ class Runtime:
 
         self._threads.append(threading.Thread(target=run, name=f"authapp-{name}", daemon=True))
         self._threads[-1].start()
+
+
+def _is_served_by_flask_run() -> bool:
+    context = click.get_current_context(silent=True)
+    if context is None or context.command is not run_command:
+        return False
+    # The reloader's parent loads the app too, but never serves, and would run jobs on stale code.
+    reload = context.params.get("reload")
+    return is_running_from_reloader() or not (get_debug_flag() if reload is None else reload)
 
 
 def _run_once(name: str, job: Callable[[], object], *, report: bool) -> bool:
