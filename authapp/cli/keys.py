@@ -1,16 +1,69 @@
 """`authapp keys`."""
 
-import click
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
 
+import click
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from authapp.cli.exits import Failure
+from authapp.cli.installation import open_services
+from authapp.cli.output import counted, new_private_file, say, with_progress
+from authapp.flows import reseal as resealing
+from authapp.flows.reseal import SealedUnder
 from authapp.settings.generated_secrets import new_secret_lines
+
+_KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
+    "ed25519": ed25519.Ed25519PrivateKey.generate,
+    "p256": lambda: ec.generate_private_key(ec.SECP256R1()),
+    "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
+}
 
 
 @click.group()
 def keys() -> None:
-    """Make secrets and signing keys."""
+    """Make and retire secrets and signing keys."""
 
 
 @keys.command()
-def generate() -> None:
-    """Print three new secrets, as lines for .env."""
-    click.echo(new_secret_lines(), nl=False)
+@click.argument("file", required=False, type=click.Path(dir_okay=False, path_type=Path))
+@click.option(
+    "--type",
+    "key_type",
+    type=click.Choice(list(_KEY_TYPES), case_sensitive=False),
+    help="The kind of signing key.  [default: ed25519]",
+)
+def generate(file: Path | None, key_type: str | None) -> None:
+    """Print new secrets, or write a signing key to FILE.
+
+    FILE has to be new, and only its owner can read it. Either way, what is printed is lines for .env.
+
+    \b
+      authapp keys generate >> .env
+      authapp keys generate signing.pem --type p256
+    """
+    if file is None:
+        if key_type:
+            raise click.UsageError("Name the FILE that the key is written to.")
+        click.echo(new_secret_lines(), nl=False)
+        return
+    with new_private_file(file) as target:
+        key = _KEY_TYPES[key_type or "ed25519"]()
+        target.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    say(f"JWT_PRIVATE_KEY_FILE={file.absolute()}")
+
+
+@keys.command()
+def reseal() -> None:
+    """Re-encrypt stored secrets under the first SECRET_KEY.
+
+    Run it once every node lists the new key first. The older keys can then be dropped without losing a second
+    factor or a queued message.
+    """
+    found = Counter(with_progress(resealing.reseal(open_services()), "Values"))
+    say(f"Resealed {counted(found[SealedUnder.OLDER_KEY], 'value')}.")
+    if lost := found[SealedUnder.NO_LISTED_KEY]:
+        raise Failure(resealing.lost_key_advice(lost))

@@ -1,0 +1,34 @@
+"""`authapp cleanup`."""
+
+import json
+from collections import Counter
+
+import click
+
+from authapp.cli.installation import open_services
+from authapp.cli.output import json_option, print_table, say, with_progress
+from authapp.flows import clean_up
+from authapp.settings import parsers
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Count, but change nothing.")
+@click.option(
+    "--retention", type=parsers.duration, metavar="DURATION", help="In place of RETENTION, such as 30d."
+)
+@json_option
+def cleanup(dry_run: bool, retention: int | None, in_json: bool) -> None:
+    """Delete old sessions, events, links and counters.
+
+    A running server does this by itself, at start-up and every CLEANUP_INTERVAL.
+    """
+    services, done = open_services(), Counter[str]()
+    run = clean_up.rehearse if dry_run else clean_up.clean_up
+    batches = run(services, services.settings.retention if retention is None else retention)
+    for name, count in with_progress(batches, "Rows", size=lambda batch: batch[1]):
+        done[name] += count
+    if in_json:
+        say(json.dumps(done))
+    else:
+        say("Would clean up:" if dry_run else "Cleaned up:")
+        print_table((f"  {name.replace('_', ' ')}", f"{count:,}") for name, count in done.items())

@@ -1,0 +1,38 @@
+"""Exit codes, and the one-line message that each error becomes."""
+
+from enum import IntEnum
+
+import click
+import sqlalchemy as sa
+
+from authapp.cli.output import harmless
+from authapp.errors import AuthappError, Refusal
+from authapp.infra.database import OUTAGES, describe_outage
+
+EXPECTED_ERRORS = (AuthappError, sa.exc.DBAPIError, sa.exc.TimeoutError, OSError)
+
+
+class Exit(IntEnum):
+    """click itself uses 2, for a command that is mistyped."""
+
+    FAILED = 1
+    NOT_FOUND = 3
+    UNAVAILABLE = 4
+    ROWS_SKIPPED = 5
+
+
+class Failure(click.ClickException):
+    def __init__(self, message: str, code: Exit = Exit.FAILED) -> None:
+        super().__init__("\n".join(map(harmless, message.split("\n"))))
+        self.exit_code = code  # type: ignore[misc,unused-ignore]
+
+
+def failure_of(error: Exception) -> Failure:
+    if isinstance(error, Refusal):
+        codes = {"not_found": Exit.NOT_FOUND, "unavailable": Exit.UNAVAILABLE}
+        return Failure(error.message, codes.get(error.code, Exit.FAILED))
+    if isinstance(error, OUTAGES):
+        return Failure(f"The database is unavailable: {describe_outage(error)}", Exit.UNAVAILABLE)
+    if isinstance(error, sa.exc.DBAPIError):
+        return Failure(f"The database refused: {describe_outage(error)}. Run `authapp check`.")
+    return Failure(str(error))

@@ -1,0 +1,28 @@
+"""Give a command the installation that the settings name."""
+
+import logging
+
+import click
+
+from authapp.app import create_app
+from authapp.domain.audit import COMMAND_LINE
+from authapp.flows.administer import Operator
+from authapp.flows.services import Services
+from authapp.web.context import Site
+
+OPERATOR = Operator(COMMAND_LINE)
+
+
+def open_site() -> Site:
+    # Warnings about the settings are for `serve` and `check` to give, not for every command.
+    site: Site = create_app({"LOG_LEVEL": "error"}).extensions["authapp"]
+    logging.getLogger("authapp").setLevel(logging.WARNING)
+    click.get_current_context().call_on_close(site.services.database.engine.dispose)
+    return site
+
+
+def open_services() -> Services:
+    """Migrated, and with no background job."""
+    site = open_site()
+    site.runtime.prepare_database()
+    return site.services

@@ -1,0 +1,116 @@
+"""Results go to standard output; progress and remarks go to standard error."""
+
+import contextlib
+import os
+import sys
+import time
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import click
+
+from authapp.domain.user_files.writing import Records, as_json
+from authapp.errors import AuthappError
+
+Item = TypeVar("Item")
+
+json_option = click.option("--json", "in_json", is_flag=True, help="Print JSON.")
+
+_ROWS_MEASURED = 1000
+
+
+def harmless(text: str) -> str:
+    """Spell out what a terminal would act on or hide, such as escapes and changes of direction."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def say(text: str, *, remark: bool = False) -> None:
+    stream = sys.stderr if remark else sys.stdout
+    erase_progress = "\r\x1b[K" if remark and stream.isatty() else ""
+    encoding = stream.encoding or "utf-8"
+    click.echo(
+        erase_progress + harmless(text).encode(encoding, "backslashreplace").decode(encoding), err=remark
+    )
+
+
+def confirm(question: str) -> None:
+    try:
+        agreed = click.confirm(harmless(question), err=True)
+    except click.Abort:
+        agreed = False
+    if not agreed:
+        raise AuthappError("Nothing was changed. Answer y, or add --yes.")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def print_records(records: Records, columns: Sequence[str], *, in_json: bool) -> None:
+    """The JSON has every field; the table has `columns`."""
+    if in_json:
+        sys.stdout.writelines(as_json(records))
+    else:
+        heading = [column.upper() for column in columns]
+        print_table(chain([heading], ([_cell(record[column]) for column in columns] for record in records)))
+
+
+def print_table(rows: Iterable[Sequence[str]]) -> None:
+    """The first rows set the widths, so that the rest can stream."""
+    safe = ([harmless(cell) for cell in row] for row in rows)
+    first = list(islice(safe, _ROWS_MEASURED))
+    widths = [max(map(_width, column)) for column in zip(*first, strict=True)]
+    for row in chain(first, safe):
+        padded = (cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+        say("  ".join(padded).rstrip())
+
+
+def with_progress(
+    items: Iterable[Item], label: str, size: Callable[[Item], int] = lambda _: 1
+) -> Iterator[Item]:
+    """A running count, once the work turns out to be long: in place on a terminal, a line at a time in a log."""
+    in_place = sys.stderr.isatty()
+    pause = 0.5 if in_place else 5
+    done, due = 0, time.monotonic() + pause
+    try:
+        for item in items:
+            done += size(item)
+            if time.monotonic() >= due:
+                due = time.monotonic() + pause
+                click.echo(f"{label}: {done:,}" + ("\r" if in_place else "\n"), nl=False, err=True)
+            yield item
+    finally:
+        if in_place:
+            click.echo("\r\x1b[K", nl=False, err=True)
+
+
+@contextlib.contextmanager
+def new_private_file(path: Path) -> Iterator[BinaryIO]:
+    """Only its owner can read it, it replaces nothing, and a failure leaves no part of it."""
+    try:
+        descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+    except FileExistsError:
+        raise AuthappError(f"{path} already exists, and was left alone. Choose another name.") from None
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+    except BaseException:
+        path.unlink()
+        raise
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return (",".join(value) if isinstance(value, tuple) else value) or "-"
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

@@ -1,0 +1,150 @@
+"""`authapp users`."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+from authapp.cli.exits import Failure
+from authapp.cli.installation import OPERATOR, open_services
+from authapp.cli.moving import export_users, import_users
+from authapp.cli.output import confirm, json_option, print_records, say
+from authapp.domain.passwords.policy import MAX_LENGTH
+from authapp.domain.users import User
+from authapp.flows import administer, listings
+from authapp.infra.clock import rfc3339
+from authapp.web.auth.replies import user_json
+
+_COLUMNS = ("email", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
+
+
+@click.group(commands=[import_users, export_users])
+def users() -> None:
+    """Manage users, each named by email address."""
+
+
+@users.command()
+@click.argument("email")
+@click.option("--name", help="The name to show.")
+@click.option(
+    "--role", "roles", multiple=True, metavar="ROLE", help="A role, such as admin. Can be repeated."
+)
+@click.option("--no-password", is_flag=True, help='The user chooses one through "Forgot your password?".')
+def create(email: str, name: str | None, roles: tuple[str, ...], no_password: bool) -> None:
+    """Create a user, whose address counts as verified.
+
+    The password is asked for, or read from the first line of standard input.
+
+    \b
+      authapp users create ada@example.com --role admin
+    """
+    services = open_services()
+    password = None if no_password else _read_password()
+    user = administer.create_user(services, OPERATOR, email, password, name=name, roles=_split(roles))
+    say(f"Created {user.email}.")
+
+
+@users.command("list")
+@click.argument("search", required=False)
+@click.option("--role", metavar="ROLE", help="Only users with this role.")
+@json_option
+def list_users(search: str | None, role: str | None, in_json: bool) -> None:
+    """List users, or those whose address or name holds SEARCH."""
+    found = listings.all_users(open_services(), search=search, role=role)
+    print_records(map(_record, found), _COLUMNS, in_json=in_json)
+
+
+@users.command()
+@click.argument("email")
+def disable(email: str) -> None:
+    """Sign a user out everywhere, and keep them out."""
+    services = open_services()
+    user = administer.user_named(services, email)
+    administer.disable_user(services, OPERATOR, user.id)
+    say(f"Disabled {user.email}.")
+
+
+@users.command()
+@click.argument("email")
+def enable(email: str) -> None:
+    """Let a disabled user sign in again."""
+    services = open_services()
+    user = administer.user_named(services, email)
+    administer.enable_user(services, OPERATOR, user.id)
+    say(f"Enabled {user.email}.")
+
+
+@users.command()
+@click.argument("email")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
+def delete(email: str, yes: bool) -> None:
+    """Delete a user with their sessions and history."""
+    services = open_services()
+    user = administer.user_named(services, email)
+    if not yes:
+        confirm(f"Delete {user.email} for good?")
+    administer.delete_user(services, OPERATOR, user.id)
+    say(f"Deleted {user.email}.")
+
+
+@users.command()
+@click.argument("email")
+@click.argument("new_roles", metavar="[ROLE]...", nargs=-1)
+@click.option("--add", multiple=True, metavar="ROLE", help="Give this role. Can be repeated.")
+@click.option("--remove", multiple=True, metavar="ROLE", help="Take this role away. Can be repeated.")
+@json_option
+def roles(
+    email: str, new_roles: tuple[str, ...], add: tuple[str, ...], remove: tuple[str, ...], in_json: bool
+) -> None:
+    """Show or change a user's roles.
+
+    Naming roles after the address replaces all that the user has.
+
+    \b
+      authapp users roles ada@example.com
+      authapp users roles ada@example.com --add admin
+      authapp users roles ada@example.com editor billing
+    """
+    services = open_services()
+    user = administer.user_named(services, email)
+    held = user.roles
+    if new_roles or add or remove:
+        wanted = (_split(new_roles or held) | _split(add)) - _split(remove)
+        held = administer.set_roles(services, OPERATOR, user.id, wanted)
+    say(json.dumps(held) if in_json else f"Roles of {user.email}: {', '.join(held) or 'none'}")
+
+
+@users.command("reset-mfa")
+@click.argument("email")
+def reset_mfa(email: str) -> None:
+    """Remove a user's second factor and recovery codes.
+
+    Make sure first that it is the owner who asks. They are told by mail.
+    """
+    services = open_services()
+    user = administer.user_named(services, email)
+    had_one = administer.reset_second_factor(services, OPERATOR, user.id)
+    say(f"Removed the second factor of {user.email}." if had_one else f"{user.email} has no second factor.")
+
+
+def _read_password() -> str:
+    if sys.stdin.isatty():
+        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
+    try:
+        # Room for the longest password in any spelling; what is longer is still refused as too long.
+        password = sys.stdin.readline(5 * MAX_LENGTH).removeprefix("\ufeff").rstrip("\r\n")
+        password.encode()
+    except UnicodeError:
+        raise Failure("The password on standard input is not valid text. Send it as UTF-8.") from None
+    if not password:
+        raise Failure("No password came on standard input. Send one, or add --no-password.")
+    return password
+
+
+def _split(given: tuple[str, ...]) -> set[str]:
+    return {role.strip() for each in given for role in each.split(",")}
+
+
+def _record(user: User) -> dict[str, Any]:
+    return user_json(user) | {"last_sign_in_at": user.last_sign_in_at and rfc3339(user.last_sign_in_at)}
