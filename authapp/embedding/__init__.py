@@ -1,0 +1,1 @@
+"""authapp inside another Flask app. The package root exports what is public."""

@@ -1,0 +1,94 @@
+"""Guard a view of the host's with the access token in the Authorization header."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ParamSpec, overload
+
+from flask import current_app, request
+
+from authapp.domain.text import clean_roles
+from authapp.embedding.calls import Duration, ready_services, seconds_in
+from authapp.embedding.results import Identity
+from authapp.errors import Refusal
+from authapp.flows.authenticate import current_user
+from authapp.flows.work import require_recent_sign_in
+from authapp.infra import clock
+from authapp.web.bearer import bearer_identity
+from authapp.web.responses import refusal_response
+
+P = ParamSpec("P")
+
+# In the request's environ: `g` can outlive a request, and would hand its identity to the next.
+_IDENTITY = "authapp.identity"
+
+
+@overload
+def require_sign_in(view: Callable[P, Any], /) -> Callable[P, Any]: ...
+@overload
+def require_sign_in(
+    *, role: str | None = None, recent: bool | Duration = False
+) -> Callable[[Callable[P, Any]], Callable[P, Any]]: ...
+def require_sign_in(
+    view: Callable[..., Any] | None = None, /, *, role: str | None = None, recent: bool | Duration = False
+) -> Callable[..., Any]:
+    """Let only signed-in requests reach the view. Put it below the route's decorator.
+
+    `role` must be one that the database gives the user now. `recent` asks for a sign-in within that long, or
+    within REAUTH_WINDOW if it is True. Any other request is answered in the API's error format.
+    """
+    if view is not None and not callable(view):
+        raise TypeError('Name the argument, as in @require_sign_in(role="admin").')
+    if role is not None and not _is_role(role):
+        raise ValueError(f"role must be the name of one role, and {role!r} is not.")
+    window = recent if isinstance(recent, bool) else seconds_in(recent, "recent")
+
+    def guard(view: Callable[P, Any]) -> Callable[P, Any]:
+        @functools.wraps(view)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> Any:
+            try:
+                request.environ[_IDENTITY] = _admit(role, window)
+            except Refusal as refusal:
+                # Not raised: a blueprint's catch-all handler would turn it into a 500.
+                return refusal_response(refusal)
+            return current_app.ensure_sync(view)(*args, **kwargs)
+
+        return guarded
+
+    return guard if view is None else guard(view)
+
+
+def current_identity() -> Identity:
+    """Who this request is from. In a view with no guard, checks the token now and raises Refusal if it is no good."""
+    if _IDENTITY not in request.environ:
+        request.environ[_IDENTITY] = _admit(None, False)
+    identity: Identity = request.environ[_IDENTITY]
+    return identity
+
+
+def _admit(role: str | None, window: bool | int) -> Identity:
+    with ready_services() as services:
+        claimed = bearer_identity()
+        if role:
+            user = current_user(services, claimed)
+            if role not in user.roles:
+                raise Refusal("forbidden")
+            claimed = replace(claimed, email=user.email, roles=user.roles)
+    if window:
+        seconds = services.settings.reauth_window if window is True else window
+        require_recent_sign_in(claimed, seconds, clock.now())
+    return Identity(
+        user_id=claimed.user_id,
+        session_id=claimed.session_id,
+        email=claimed.email,
+        roles=claimed.roles,
+        auth_time=clock.as_datetime(claimed.auth_time),
+        amr=claimed.amr,
+    )
+
+
+def _is_role(role: object) -> bool:
+    try:
+        return isinstance(role, str) and clean_roles([role]) == (role,)
+    except Refusal:
+        return False

@@ -1,0 +1,88 @@
+"""Serve authapp's paths beside a host's.
+
+authapp keeps a Flask app of its own, and the two meet only in WSGI. So neither sees the other's database
+extension, templates, hooks, error handlers or headers.
+"""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from flask import Flask
+from werkzeug.exceptions import HTTPException, NotFound
+from werkzeug.security import safe_join
+
+from authapp.app import create_app
+from authapp.errors import Refusal
+from authapp.infra import resources
+from authapp.web.responses import refusal_response
+
+
+def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
+    """Add the API and the account pages to `app`. `settings` is as for `create_app`; `app.config` is not read."""
+    if "authapp" in app.extensions:
+        raise RuntimeError("This app already has authapp.")
+    guest = create_app(settings)
+    app.extensions["authapp"] = guest.extensions["authapp"]
+    if Refusal not in app.error_handler_spec[None][None]:
+        app.register_error_handler(Refusal, refusal_response)
+    app.wsgi_app = _Dispatcher(app, guest)  # type: ignore[method-assign]
+
+
+class _Dispatcher:
+    def __init__(self, host: Flask, guest: Flask) -> None:
+        settings = guest.extensions["authapp"].services.settings
+        self._host, self._host_wsgi, self._guest = host, host.wsgi_app, guest
+        self._prefix = settings.mount_prefix
+        self._static_folders = resources.search_path("static", settings.theme_dir)
+        self._roots = {_root_of(rule.rule) for rule in guest.url_map.iter_rules()}
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        host_path = environ.get("PATH_INFO", "")
+        whole_path = environ.get("SCRIPT_NAME", "") + host_path
+        if f"{whole_path}/".startswith(f"{self._prefix}/"):
+            path = whole_path.removeprefix(self._prefix) or "/"
+            if self._is_for_guest(path, host_path or "/"):
+                environ.update(SCRIPT_NAME="", PATH_INFO=whole_path)
+                return self._guest(environ, start_response)
+        return self._host_wsgi(environ, start_response)
+
+    def _is_for_guest(self, path: str, host_path: str) -> bool:
+        root = _root_of(path)
+        if root not in self._roots or host_path in self._spelled_out_by_host:
+            return False
+        if root == "static":
+            return self._is_guests_file(path.removeprefix("/static/"), host_path)
+        # A wrong address under /auth is answered in the API's error format, unless the host has a use for it.
+        return _has_route(self._guest, path) or (root == "auth" and not _has_route(self._host, host_path))
+
+    @cached_property
+    def _spelled_out_by_host(self) -> set[str]:
+        """Not its patterns, or a catch-all for a single-page app would leave us nothing."""
+        return {"/", *(rule.rule for rule in self._host.url_map.iter_rules())}
+
+    def _is_guests_file(self, name: str, host_path: str) -> bool:
+        host_folder = self._host.static_folder
+        if host_folder and host_path == f"{self._host.static_url_path}/{name}" and _holds(host_folder, name):
+            return False
+        return any(_holds(folder, name) for folder in self._static_folders)
+
+
+def _root_of(path: str) -> str:
+    return path[1:].partition("/")[0]
+
+
+def _has_route(app: Flask, path: str) -> bool:
+    try:
+        app.url_map.bind("").match(path)
+    except HTTPException as error:
+        return not isinstance(error, NotFound)
+    return True
+
+
+def _holds(folder: str | Path, name: str) -> bool:
+    path = safe_join(str(folder), name)
+    # Not Path.is_file, which raises for a name that is too long.
+    return path is not None and os.path.isfile(path)  # noqa: PTH113

@@ -1,0 +1,85 @@
+"""What the public API hands back. These are kept for ever, so none of them is a row of the database."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TypeVar
+
+import flask
+import werkzeug
+
+from authapp.domain.sessions.model import Transport
+from authapp.flows.grants import Grant
+from authapp.web.auth.replies import token_response
+from authapp.web.context import site
+
+AnyResponse = TypeVar("AnyResponse", bound=werkzeug.Response)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Identity:
+    """Who a request is from.
+
+    `email` and `roles` are the access token's, unless the guard asked for a role: then they are the database's.
+    """
+
+    user_id: str
+    session_id: str
+    email: str
+    roles: tuple[str, ...]
+    auth_time: datetime
+    amr: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Session:
+    """One sign-in on one device."""
+
+    id: str
+    user_id: str
+    device_name: str
+    ip: str | None
+    location: str | None
+    created_at: datetime
+    last_used_at: datetime
+    expires_at: datetime
+
+
+class NewSession:
+    """The tokens of a session that has just started. They cannot be had again."""
+
+    def __init__(self, grant: Grant) -> None:
+        self._grant = grant
+
+    @property
+    def session_id(self) -> str:
+        return self._grant.session_id
+
+    @property
+    def access_token(self) -> str:
+        return self._grant.access_token
+
+    @property
+    def expires_in(self) -> int:
+        """Seconds until the access token expires."""
+        return self._grant.expires_in
+
+    @property
+    def refresh_token(self) -> str | None:
+        """None on cookie transport, whose token travels in its cookie alone."""
+        return self._grant.refresh_token if self._grant.transport is Transport.BODY else None
+
+    def to_response(self) -> flask.Response:
+        """The answer that `POST /auth/login` would give, cookies included."""
+        return _uncached(token_response(self._grant))
+
+    def set_cookies(self, response: AnyResponse) -> AnyResponse:
+        """Make a response of your own, such as a redirect, sign the browser in. Returns it."""
+        if self._grant.transport is not Transport.COOKIE:
+            raise ValueError('A session started with transport="body" has no cookies.')
+        response.headers.extend(site().cookies.granting(self._grant))
+        return _uncached(response)
+
+
+def _uncached(response: AnyResponse) -> AnyResponse:
+    response.headers["Cache-Control"] = "no-store"
+    return response

@@ -1,0 +1,68 @@
+"""Start, list and revoke sessions. Each needs an app context, and names its user by id or email address."""
+
+from typing import Literal
+
+from flask import has_request_context
+
+from authapp.domain.devices import Client
+from authapp.domain.sessions.model import Transport
+from authapp.embedding.calls import Duration, ready_services, seconds_in
+from authapp.embedding.results import NewSession, Session
+from authapp.flows import embed
+from authapp.flows.start_session import SessionOptions
+from authapp.infra.clock import as_datetime
+from authapp.web.context import client
+
+
+def start_session(
+    user: str,
+    *,
+    lifetime: Duration | None = None,
+    transport: Literal["cookie", "body"] = "cookie",
+    device_name: str | None = None,
+    remember: bool = True,
+) -> NewSession:
+    """Sign in a user whom you have authenticated yourself: no password or second factor is asked for.
+
+    `lifetime` takes the place of SESSION_MAX_TTL. Raises Refusal if the user is unknown or disabled.
+    """
+    if transport not in tuple(Transport):
+        raise ValueError('transport must be "cookie" or "body".')
+    seconds = None if lifetime is None else seconds_in(lifetime, "lifetime")
+    options = SessionOptions(device_name, remember, Transport(transport), seconds)
+    with ready_services() as services:
+        return NewSession(embed.vouch_for(services, _caller(), user, options))
+
+
+def list_sessions(user: str) -> list[Session]:
+    """The user's live sessions, most recently used first."""
+    with ready_services() as services:
+        return [
+            Session(
+                id=row.id,
+                user_id=row.user_id,
+                device_name=row.device_name,
+                ip=row.ip,
+                location=services.places.locate(row.ip),
+                created_at=as_datetime(row.created_at),
+                last_used_at=as_datetime(row.last_used_at),
+                expires_at=as_datetime(row.expires_at),
+            )
+            for row in embed.live_sessions(services, user)
+        ]
+
+
+def revoke_session(user: str, session_id: str) -> bool:
+    """End one session at once. False if the user has no such live session, so an id from a request is safe to pass."""
+    with ready_services() as services:
+        return embed.end_session(services, _caller(), user, session_id)
+
+
+def revoke_sessions(user: str, *, keep: str | None = None) -> int:
+    """End all of the user's sessions at once, except the one whose id is `keep`. Returns how many ended."""
+    with ready_services() as services:
+        return embed.end_sessions(services, _caller(), user, keep)
+
+
+def _caller() -> Client:
+    return client() if has_request_context() else Client()

@@ -1,0 +1,61 @@
+"""What the application that hosts authapp does with sessions. A user is named by id or by email address."""
+
+import sqlalchemy as sa
+
+from authapp.domain import users
+from authapp.domain.audit import APPLICATION, EventKind
+from authapp.domain.devices import Client
+from authapp.domain.sessions import model as sessions
+from authapp.domain.sessions.model import EndReason, Session
+from authapp.domain.text import clean_email
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows import review_account
+from authapp.flows.grants import Grant
+from authapp.flows.services import Services
+from authapp.flows.start_session import SessionOptions, start_session
+from authapp.flows.work import begin
+
+# The `amr` of a session for which no password or code was seen here.
+_VOUCHED_FOR = "app"
+
+
+def vouch_for(services: Services, client: Client, user_name: str, options: SessionOptions) -> Grant:
+    options = options.cleaned()
+    with begin(services, client, actor=APPLICATION) as work:
+        user = _named(work.connection, user_name, lock=True)
+        if not user.is_active:
+            raise Refusal("forbidden", "This account is disabled.")
+        # A script is no device to warn anyone of.
+        return start_session(work, user, options, [_VOUCHED_FOR], alert=client != Client())
+
+
+def live_sessions(services: Services, user_name: str) -> list[Session]:
+    with services.database.read() as connection:
+        user = _named(connection, user_name)
+    return review_account.live_sessions(services, user.id)
+
+
+def end_session(services: Services, client: Client, user_name: str, session_id: str) -> bool:
+    with begin(services, client, actor=APPLICATION) as work:
+        user = _named(work.connection, user_name, lock=True)
+        ending = sessions.of_user(user.id) & sessions.with_id(session_id)
+        return bool(work.end_sessions(ending, EndReason.REVOKED_BY_ADMIN))
+
+
+def end_sessions(services: Services, client: Client, user_name: str, keep: str | None) -> int:
+    with begin(services, client, actor=APPLICATION) as work:
+        user = _named(work.connection, user_name, lock=True)
+        work.record(EventKind.USER_SIGNED_OUT, user.id)
+        ending = sessions.of_user(user.id) & ~sessions.with_id(keep or "")
+        return work.end_sessions(ending, EndReason.REVOKED_BY_ADMIN)
+
+
+def _named(connection: sa.Connection, name: str, *, lock: bool = False) -> User:
+    if "@" in name:
+        user = users.by_email(connection, clean_email(name), lock=lock)
+    else:
+        user = users.by_id(connection, name, lock=lock)
+    if not user:
+        raise Refusal("not_found", "No user has that id or email address.")
+    return user
