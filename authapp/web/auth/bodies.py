@@ -5,12 +5,35 @@ from typing import Annotated, Literal, Self
 from flask import request
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from authapp.domain.passwords import policy
 from authapp.domain.sessions.model import Transport
+from authapp.domain.text import MAX_EMAIL_LENGTH, MAX_NAME_LENGTH
 from authapp.errors import Refusal
 from authapp.flows.start_session import SessionOptions
 
-Email = Annotated[str, Field(description="An email address. Case and surrounding spaces do not matter.")]
-NewPassword = Annotated[str, Field(description="8 to 1,024 characters, and not a common password.")]
+# The limits are only published here. Were pydantic to enforce them, a short password would not be `weak_password`.
+Email = Annotated[
+    str,
+    Field(
+        description="An email address. Case and surrounding spaces do not matter.",
+        json_schema_extra={"format": "idn-email", "maxLength": MAX_EMAIL_LENGTH},
+    ),
+]
+Password = Annotated[str, Field(json_schema_extra={"format": "password", "maxLength": policy.MAX_LENGTH})]
+NewPassword = Annotated[
+    Password,
+    Field(
+        description="One that is too short, common, or made of the address or the site's name is `weak_password`.",
+        json_schema_extra={"minLength": policy.MIN_LENGTH},
+    ),
+]
+Name = Annotated[
+    str,
+    Field(
+        description="One line with no control characters. Surrounding spaces are dropped.",
+        json_schema_extra={"maxLength": MAX_NAME_LENGTH},
+    ),
+]
 Code = Annotated[str, Field(description="Six digits from the authenticator app, or a recovery code.")]
 LinkToken = Annotated[str, Field(description="The `token` at the end of the link in the mail.")]
 
@@ -42,10 +65,8 @@ def _refusal(error: ValidationError) -> Refusal:
 
 class Login(Body):
     email: Email
-    password: str
-    device_name: str | None = Field(
-        None, description="Up to 100 characters, in place of the user agent's name."
-    )
+    password: Password
+    device_name: Name | None = Field(None, description="In place of the name taken from the user agent.")
     remember: bool = Field(True, description="If false, a short session whose cookies end with the browser.")
     transport: Literal["cookie", "body"] = Field("cookie", description="How the refresh token travels.")
 
@@ -55,7 +76,7 @@ class Login(Body):
 
 class Register(Login):
     password: NewPassword
-    name: str | None = Field(None, description="Up to 100 characters.")
+    name: Name | None = None
 
 
 class LoginCode(Body):
@@ -64,7 +85,7 @@ class LoginCode(Body):
 
 
 class Reauthenticate(Body):
-    password: str
+    password: Password
     code: Code | None = None
 
 
@@ -77,13 +98,11 @@ class LogoutAll(Body):
 
 
 class RenameDevice(Body):
-    device_name: str | None = Field(
-        description="Up to 100 characters. Blank or null restores the automatic name."
-    )
+    device_name: Name | None = Field(description="Blank or null restores the automatic name.")
 
 
 class ChangePassword(Body):
-    current_password: str
+    current_password: Password
     new_password: NewPassword
 
 

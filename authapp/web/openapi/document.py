@@ -1,0 +1,155 @@
+"""Build the OpenAPI document from the catalogue, and from the models that it names."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from authapp.errors import REFUSALS
+from authapp.web.openapi.catalogue import TOPICS
+from authapp.web.openapi.model import (
+    ACCESS_TOKEN,
+    METRICS_TOKEN,
+    REFRESH_COOKIE,
+    Answer,
+    Json,
+    Operation,
+    header,
+)
+from authapp.web.openapi.replies import Error
+
+_SCHEMAS = "#/components/schemas/{model}"
+_DESCRIPTION = """\
+Sign-in and device sessions.
+
+Every error is JSON with a stable code in `error`. 401 means that the credential is no good. 429 and 503 never do: \
+wait for `Retry-After` and try again. An unknown path is 404 `not_found`, and an unknown method 405 \
+`method_not_allowed`. A body is at most 64 KiB, and its unknown members are ignored."""
+_RETRY_AFTER = {"Retry-After": header("Seconds to wait.", kind="integer")}
+_REFUSAL_HEADERS = {
+    401: {"WWW-Authenticate": header("The Bearer scheme.")},
+    429: _RETRY_AFTER,
+    503: _RETRY_AFTER,
+}
+
+
+def build_document(public_url: str, app_name: str, refresh_cookie: str) -> Json:
+    paths: defaultdict[str, Json] = defaultdict(dict)
+    for topic, operations in TOPICS.items():
+        for operation in operations:
+            paths[operation.path][operation.method.lower()] = _operation(operation, topic)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": app_name, "version": version("authapp"), "description": _DESCRIPTION},
+        "servers": [{"url": public_url}],
+        "tags": [{"name": topic} for topic in TOPICS],
+        "paths": dict(paths),
+        "components": {"schemas": _schemas(), "securitySchemes": _security_schemes(refresh_cookie)},
+    }
+
+
+def _operation(operation: Operation, topic: str) -> Json:
+    answers = {str(status): _answer(answer) for status, answer in operation.answers.items()}
+    optional = {
+        "description": operation.description,
+        "parameters": list(operation.parameters),
+        "requestBody": _request_body(operation.body) if operation.body else None,
+    }
+    return {
+        "operationId": operation.name,
+        "summary": operation.summary,
+        "tags": [topic],
+        **_filled(optional),
+        "security": [{scheme: []} if scheme else {} for scheme in operation.credentials],
+        "responses": answers | _refusals(operation),
+    }
+
+
+def _request_body(model: type[BaseModel]) -> Json:
+    is_required = any(field.is_required() for field in model.model_fields.values())
+    return {"required": is_required, "content": _content(model)}
+
+
+def _answer(answer: Answer) -> Json:
+    content = _content(answer.content) if answer.content else None
+    return _filled({"description": answer.description, "headers": dict(answer.headers), "content": content})
+
+
+def _content(content: type[BaseModel] | str) -> Json:
+    if isinstance(content, str):
+        return {content: {"schema": {"type": "string"}}}
+    return {"application/json": {"schema": _reference(content)}}
+
+
+def _refusals(operation: Operation) -> Json:
+    codes: defaultdict[int, list[str]] = defaultdict(list)
+    for refusal in (*operation.refusals, *_implied_refusals(operation)):
+        code, status = (refusal, REFUSALS[refusal][0]) if isinstance(refusal, str) else refusal
+        codes[status].append(code)
+    return {str(status): _refusal(status, codes[status]) for status in sorted(codes)}
+
+
+def _implied_refusals(operation: Operation) -> Iterator[str]:
+    yield from ("invalid_request", "request_too_large", "internal_error")
+    if operation.needs_database:
+        yield "unavailable"
+    if operation.method != "GET":
+        yield "origin_not_allowed"
+    if operation.body:
+        yield "unsupported_media_type"
+    if list(operation.credentials) == [ACCESS_TOKEN]:
+        yield from ("access_token_missing", "access_token_invalid", "access_token_expired", "session_revoked")
+
+
+def _refusal(status: int, codes: list[str]) -> Json:
+    schema = {"allOf": [_reference(Error), {"properties": {"error": {"enum": codes}}}]}
+    return _filled(
+        {
+            "description": "\n".join(f"- `{code}`: {REFUSALS[code][1]}" for code in codes),
+            "headers": _REFUSAL_HEADERS.get(status),
+            "content": {"application/json": {"schema": schema}},
+        }
+    )
+
+
+def _schemas() -> Json:
+    models: set[type[BaseModel] | str | None] = {Error}
+    for operations in TOPICS.values():
+        for operation in operations:
+            models.update((operation.body, *(answer.content for answer in operation.answers.values())))
+    _, schema = models_json_schema(
+        [(model, "validation") for model in models if isinstance(model, type)],
+        ref_template=_SCHEMAS,
+        schema_generator=_WithoutFieldTitles,
+    )
+    return dict(schema["$defs"])
+
+
+class _WithoutFieldTitles(GenerateJsonSchema):
+    """Client generators would make a type of each."""
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+
+def _security_schemes(refresh_cookie: str) -> Json:
+    return {
+        ACCESS_TOKEN: {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
+        REFRESH_COOKIE: {
+            "type": "apiKey",
+            "in": "cookie",
+            "name": refresh_cookie,
+            "description": "Set by a sign-in on cookie transport. On body transport, send `refresh_token` instead.",
+        },
+        METRICS_TOKEN: {"type": "http", "scheme": "bearer", "description": "The value of METRICS_TOKEN."},
+    }
+
+
+def _reference(model: type[BaseModel]) -> Json:
+    return {"$ref": _SCHEMAS.format(model=model.__name__)}
+
+
+def _filled(members: Json) -> Json:
+    return {name: value for name, value in members.items() if value}

@@ -1,0 +1,126 @@
+"""The shapes of the JSON that routes answer with. Routes build plain dicts, for speed; tests hold the two together."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Id = Annotated[str, Field(description="Random, and never reused.")]
+Seconds = Annotated[int, Field(description="Seconds since the epoch.")]
+
+
+def _optional(description: str) -> Any:
+    """A member that is left out at times, but is never null."""
+    return Field(default_factory=lambda: None, description=description)
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+
+class User(Reply):
+    id: Id
+    email: str
+    name: str | None
+    roles: list[str]
+    is_active: bool
+    email_verified: bool
+    created_at: datetime
+
+
+class Tokens(Reply):
+    access_token: str
+    token_type: Literal["Bearer"]
+    expires_in: int = Field(ge=0, description="Seconds until the access token expires.")
+    session_id: Id
+    user: User
+    refresh_token: str = _optional("On body transport alone. It replaces the one that was sent.")
+    recovery_codes: list[str] = _optional("When this sign-in also set up the second factor. Shown only once.")
+
+
+class Claims(Reply):
+    iss: str
+    aud: str
+    sub: str = Field(description="The user's id.")
+    sid: str = Field(description="The session's id.")
+    jti: Id
+    iat: Seconds
+    exp: Seconds
+    email: str
+    roles: list[str] = Field(description="As they were when the token was issued.")
+    auth_time: Seconds
+    amr: list[str] = Field(description="How the user signed in: `pwd`, `otp`, `recovery` or `app`.")
+
+
+class Session(Reply):
+    id: Id
+    current: bool
+    device_name: str
+    ip: str | None
+    location: str | None
+    created_at: datetime
+    last_used_at: datetime
+    expires_at: datetime
+
+
+class Sessions(Reply):
+    sessions: list[Session] = Field(description="The current one first, then by last use.")
+
+
+class Notice(Reply):
+    message: str
+
+
+class Enrollment(Reply):
+    secret: str = Field(description="In base 32, for typing into an authenticator app.")
+    otpauth_url: str = Field(description="The same, for a QR code.")
+
+
+class RecoveryCodes(Reply):
+    recovery_codes: list[str] = Field(description="Each works once. They are shown only now.")
+
+
+class SecondFactor(Reply):
+    enabled: bool
+    recovery_codes_left: int = Field(ge=0)
+
+
+class PublicKey(Reply):
+    kty: Literal["OKP", "EC", "RSA"]
+    kid: str = Field(description="The key's RFC 7638 thumbprint.")
+    alg: Literal["EdDSA", "ES256", "RS256"]
+    use: Literal["sig"]
+    crv: str = _optional("For OKP and EC.")
+    x: str = _optional("For OKP and EC.")
+    y: str = _optional("For EC.")
+    n: str = _optional("For RSA.")
+    e: str = _optional("For RSA.")
+
+
+class KeySet(Reply):
+    keys: list[PublicKey] = Field(description="Empty unless JWT_PRIVATE_KEY_FILE is set.")
+
+
+class Health(Reply):
+    status: Literal["ok"]
+
+
+class Readiness(Reply):
+    status: Literal["ok", "degraded"]
+    database: Literal["ok"]
+    redis: Literal["ok", "degraded", "off"]
+
+
+class Document(Reply):
+    model_config = ConfigDict(extra="allow")
+
+    openapi: str
+
+
+class Error(Reply):
+    error: str = Field(description="A stable code.")
+    message: str = Field(description="What is wrong and what to do. The wording may change.")
+    fields: dict[str, str] = _optional("What is wrong with each input, by name.")
+    reason: str = _optional("With `session_revoked` from a refresh: why the session ended.")
+    mfa_token: str = _optional("With `mfa_required` from a sign-in: send it to /auth/login/totp.")
+    enrollment: Enrollment = _optional("With `mfa_token`, when the user has yet to set up a second factor.")
