@@ -1,0 +1,31 @@
+"""What the log and the metrics learn about the request in hand. Outside a request, notes go nowhere."""
+
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Trace:
+    request_id: str
+    refusal: str | None = None
+    refresh_outcome: str = "rotate"
+    # What the request had to do without Redis: "read" or "write".
+    redis_missed: str | None = None
+
+
+current: ContextVar[Trace | None] = ContextVar("trace", default=None)
+
+
+def note_refusal(code: str) -> None:
+    if trace := current.get():
+        trace.refusal = code
+
+
+def note_refresh(outcome: str) -> None:
+    if trace := current.get():
+        trace.refresh_outcome = outcome
+
+
+def note_redis_missed(operation: str) -> None:
+    if trace := current.get():
+        trace.redis_missed = operation
