@@ -41,7 +41,8 @@ def start_session(
     token = RefreshToken.first()
     session = _new_session(work, user, options, amr, token)
     room = work.services.settings.max_sessions_per_user - 1
-    work.end_sessions(sessions.beyond_the_latest(room, user.id, work.now), EndReason.TOO_MANY_SESSIONS)
+    if surplus := sessions.beyond_the_latest(work.connection, room, user.id, work.now):
+        work.end_sessions(sessions.table.c.id.in_(surplus), EndReason.TOO_MANY_SESSIONS)
     sessions.add(work.connection, session)
     work.record(EventKind.SIGNED_IN, user.id, session=session, detail=session.amr)
 

@@ -72,6 +72,7 @@ class Work:
         audit.add(self.connection, [event])
 
     def end_sessions(self, condition: Condition, reason: EndReason) -> int:
+        """`condition` is asked again afterwards, so it must not depend on whether a session has ended."""
         # Expiry is the one reason that ends sessions which are already over.
         ending = condition if reason is EndReason.EXPIRED else condition & sessions.may_be_live(self.now)
         ended = sessions.end(self.connection, ending, reason, self.now)
@@ -87,7 +88,7 @@ class Work:
         address = self.client.address
         place = self.services.places.locate(address)
         origin = {"device": self._client_device(), "place": f"{place} ({address})" if place else address}
-        if self.actor:
+        if self.actor not in (None, audit.APPLICATION):
             origin = {"by_admin": "yes"}
         vault, recipient = self.services.mail_vault, to or user.email
         outbox.add(

@@ -144,9 +144,9 @@ def latest_in_browser(connection: sa.Connection, device_digest: str | None) -> S
     return Session(*row) if row else None
 
 
-def beyond_the_latest(count: int, user_id: str, now: float) -> Condition:
+def beyond_the_latest(connection: sa.Connection, count: int, user_id: str, now: float) -> list[str]:
     live = sa.select(table.c.id).where(of_user(user_id), is_live(now)).order_by(table.c.last_used_at.desc())
-    return of_user(user_id) & table.c.id.in_(live.offset(count).correlate(None))
+    return list(connection.scalars(live.offset(count)))
 
 
 def update(connection: sa.Connection, session_id: str, **values: object) -> None:
