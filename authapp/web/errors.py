@@ -3,6 +3,7 @@
 import logging
 
 from flask import Flask, Response, make_response, render_template, request
+from markupsafe import escape
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
 from authapp.errors import Refusal
@@ -12,6 +13,7 @@ from authapp.web.responses import refusal_headers, refusal_response
 logger = logging.getLogger(__name__)
 
 _CODES_BY_STATUS = {404: "not_found", 405: "method_not_allowed", 413: "request_too_large"}
+_FOR_PEOPLE = ("account", "admin", "static")
 _JSON_PATHS = ("/auth/", "/.well-known/", "/healthz/", "/readyz/", "/metrics/", "/openapi.json/")
 
 
@@ -44,15 +46,19 @@ def _answer(error: Exception) -> Response:
     )
     if _wants_json():
         return refusal_response(refusal, allow)
-    page = render_template("error.html", refusal=refusal)
+    try:
+        page = render_template("error.html", refusal=refusal)
+    except Exception:
+        # The error page shares its frame with the others, so a fault in a theme breaks it too.
+        logger.exception("The error page could not be drawn")
+        page = escape(refusal.message)
     return make_response(page, refusal.status, [*allow, *refusal_headers(refusal)])
 
 
 def _wants_json() -> bool:
-    # A page passes through /auth/refresh to renew its cookie, and the person behind it cannot read JSON.
-    is_page_passing_through = (
-        request.path == "/auth/refresh"
-        and "next" in request.args
-        and "text/html" in request.headers.get("Accept", "")
-    )
-    return f"{request.path}/".startswith(_JSON_PATHS) and not is_page_passing_through
+    if request.path == "/auth/refresh" and "next" in request.args:
+        # A page is passing through to renew its cookie, and the person behind it cannot read JSON.
+        return "text/html" not in request.headers.get("Accept", "")
+    if request.endpoint:
+        return request.endpoint.partition(".")[0] not in _FOR_PEOPLE
+    return f"{request.path}/".startswith(_JSON_PATHS)

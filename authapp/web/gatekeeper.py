@@ -9,7 +9,9 @@ from authapp.web.origins import is_forged
 
 MAX_BODY_BYTES = 64 * 1024
 _SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS"))
-_WORK_WITHOUT_DATABASE = frozenset(("static", "operations.healthz", "operations.jwks"))
+_WORK_WITHOUT_DATABASE = frozenset(
+    ("static", "operations.healthz", "operations.jwks", "operations.metrics", "openapi.show")
+)
 
 
 class Request(flask.Request):
@@ -26,8 +28,8 @@ class Gatekeeper:
         if current.routing_exception:
             return
         environ = current.environ
-        has_body = environ.get("CONTENT_LENGTH") not in (None, "", "0") or "HTTP_TRANSFER_ENCODING" in environ
-        if has_body and len(current.get_data()) > MAX_BODY_BYTES:
+        is_chunked = "HTTP_TRANSFER_ENCODING" in environ
+        if (len(current.get_data()) if is_chunked else current.content_length or 0) > MAX_BODY_BYTES:
             raise Refusal("request_too_large")
         if current.method not in _SAFE_METHODS:
             is_api = current.path.startswith("/auth/")
