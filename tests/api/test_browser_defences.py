@@ -1,0 +1,176 @@
+"""Forgery, CORS, cookies and security headers."""
+
+import pytest
+
+from tests.support.devices import EMAIL, PASSWORD, outcome, set_cookies
+
+APP, EVIL = "http://localhost:5173", "https://evil.example"
+CREDENTIALS = {"email": EMAIL, "password": PASSWORD}
+
+pytestmark = pytest.mark.parametrize("backend", ["sqlite"])
+
+
+@pytest.fixture
+def site(make_site):
+    return make_site(ALLOWED_ORIGINS=APP)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Origin": EVIL},
+        {"Origin": "null"},
+        {"Origin": "null", "Sec-Fetch-Site": "cross-site"},
+        {"Origin": "http://localhost:9999", "Sec-Fetch-Site": "same-site"},
+        {"Origin": "http://localhost:8000.evil.example"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+        {"Referer": f"{EVIL}/http://localhost:8000/"},
+    ],
+    ids=str,
+)
+def test_no_route_changes_anything_for_a_forged_request(site, headers):
+    device = site.registered()
+    before = site.sql("SELECT * FROM sessions"), site.events()
+    for rule in site.app.url_map.iter_rules():
+        path = rule.build(dict.fromkeys(rule.arguments, device.session_id))[1]
+        for method in rule.methods - {"GET", "HEAD", "OPTIONS"}:
+            response = device.call(method, path, CREDENTIALS, headers)
+            assert (response.status_code, set_cookies(response)) == (403, {}), path
+    assert (site.sql("SELECT * FROM sessions"), site.events()) == before
+
+
+def test_get_and_head_change_nothing(site):
+    device = site.registered()
+    before = site.sql("SELECT * FROM sessions"), site.events()
+    for rule in site.app.url_map.iter_rules():
+        path = rule.build(dict.fromkeys(rule.arguments, device.session_id))[1]
+        for method in ("GET", "HEAD"):
+            response = device.send(method, path, headers={"Authorization": f"Bearer {device.access_token}"})
+            assert response.status_code < 500, path
+    assert (site.sql("SELECT * FROM sessions"), site.events()) == before
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {},
+        {"Origin": "http://localhost:8000"},
+        {"Origin": "http://127.0.0.1:8000", "Host": "127.0.0.1:8000"},
+        {"Origin": APP, "Sec-Fetch-Site": "same-site"},
+        {"Origin": "null", "Sec-Fetch-Site": "same-origin"},
+    ],
+    ids=str,
+)
+def test_honest_request_needs_no_ceremony(site, headers):
+    assert outcome(site.device().call("POST", "/auth/register", CREDENTIALS, headers)) == 201
+
+
+def test_allowed_origin_may_call_the_api_but_not_post_the_forms(site):
+    assert site.registered().call("POST", "/account/logout", headers={"Origin": APP}).status_code == 403
+
+
+def test_plain_http_page_cannot_forge_for_an_https_site(make_site):
+    device = make_site(PUBLIC_URL="https://id.example").device()
+    response = device.call(
+        "POST", "/auth/login", CREDENTIALS, {"Origin": "http://id.example", "Host": "id.example"}
+    )
+    assert outcome(response) == (403, "origin_not_allowed")
+
+
+@pytest.mark.parametrize("path", ["/auth/verify", "/auth/nothing"])
+def test_cors_headers_are_on_errors_too(site, path):
+    allowed, other = (
+        site.device().call("GET", path, headers={"Origin": origin}).headers for origin in (APP, EVIL)
+    )
+    assert (allowed["Access-Control-Allow-Origin"], allowed["Access-Control-Allow-Credentials"]) == (
+        APP,
+        "true",
+    )
+    assert "Retry-After" in allowed["Access-Control-Expose-Headers"]
+    assert "Access-Control-Allow-Origin" not in other
+    assert allowed["Vary"] == other["Vary"] == "Origin"
+
+
+def test_preflight_is_cached(site):
+    response = site.device().call("OPTIONS", "/auth/refresh", headers={"Origin": APP})
+    assert (response.status_code, response.headers["Access-Control-Max-Age"]) == (200, "7200")
+    assert "Idempotency-Key" in response.headers["Access-Control-Allow-Headers"]
+    assert "DELETE" in response.headers["Access-Control-Allow-Methods"]
+
+
+@pytest.mark.parametrize(
+    ("public_url", "cookies"),
+    [
+        (
+            "http://localhost",
+            {"refresh_token": "/auth/refresh", "access_token": "/account", "device_id": "/"},
+        ),
+        (
+            "https://id.example",
+            {
+                "__Secure-refresh_token": "/auth/refresh",
+                "__Secure-access_token": "/account",
+                "__Host-device_id": "/",
+            },
+        ),
+        (
+            "https://id.example/sso",
+            {
+                "__Secure-refresh_token": "/sso/auth/refresh",
+                "__Secure-access_token": "/sso/account",
+                "__Secure-device_id": "/sso",
+            },
+        ),
+    ],
+)
+def test_cookie_names_and_attributes(make_site, public_url, cookies):
+    response = make_site(PUBLIC_URL=public_url).device().register()
+    found, is_https = set_cookies(response), public_url.startswith("https")
+
+    assert list(found) == list(cookies)
+    for (name, header), same_site in zip(found.items(), ("Strict", "Lax", "Lax"), strict=True):
+        attributes = {part for part in header.split("; ")[1:] if not part.startswith("Max-Age")}
+        assert attributes == {
+            f"Path={cookies[name]}",
+            "HttpOnly",
+            f"SameSite={same_site}",
+            *["Secure"] * is_https,
+        }
+    hsts = "max-age=31536000; includeSubDomains" if is_https else None
+    assert response.headers.get("Strict-Transport-Security") == hsts
+
+
+@pytest.mark.parametrize(
+    "path", ["/auth/profile", "/auth/nothing", "/account/sessions", "/nothing", "/static/authapp.css"]
+)
+def test_security_headers_on_every_kind_of_response(site, path):
+    headers = site.registered().call("GET", path).headers
+    policy = headers["Content-Security-Policy"]
+    assert all(
+        f"{name} 'none'" in policy for name in ("default-src", "object-src", "base-uri", "frame-ancestors")
+    )
+    assert "unsafe" not in policy
+    assert (headers["X-Content-Type-Options"], headers["Referrer-Policy"]) == ("nosniff", "same-origin")
+    assert headers.getlist("Cache-Control") == ["no-cache" if "static" in path else "no-store"]
+
+
+@pytest.mark.parametrize(
+    ("proxies", "forwarded", "address"),
+    [
+        (0, "203.0.113.9", "127.0.0.1"),
+        (1, "203.0.113.9", "203.0.113.9"),
+        (1, "6.6.6.6, 203.0.113.9", "203.0.113.9"),
+        (2, "6.6.6.6, 203.0.113.9,10.0.0.1", "203.0.113.9"),
+        (2, "6.6.6.6", "127.0.0.1"),
+        (1, "203.0.113.9:4711", "203.0.113.9"),
+        (1, "[2001:DB8::0:1]:443", "2001:db8::1"),
+        (1, "::ffff:203.0.113.9", "203.0.113.9"),
+        (1, "fe80::1%<script>", "fe80::1"),
+        (1, "unknown", "127.0.0.1"),
+    ],
+)
+def test_address_behind_proxies(make_site, proxies, forwarded, address):
+    device = make_site(TRUSTED_PROXIES=proxies).device()
+    device.call("POST", "/auth/register", CREDENTIALS, {"X-Forwarded-For": forwarded})
+    assert device.sessions()[0]["ip"] == address

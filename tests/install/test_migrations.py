@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+
+import pytest
+import sqlalchemy as sa
+
+from authapp import create_app
+from authapp.infra import schema
+from authapp.infra.database import metadata
+from tests.support.devices import outcome
+
+FIRST_RELEASE = json.loads((Path(__file__).parent / "written_by_0001.json").read_text())
+
+
+@pytest.fixture
+def unmigrated(settings):
+    app = create_app({**settings, "AUTO_MIGRATE": "off", "BACKGROUND_JOBS": "off"})
+    yield app
+    engine_of(app).dispose()
+
+
+def engine_of(app):
+    return app.extensions["authapp"].services.database.engine
+
+
+def db(app, *arguments):
+    with app.app_context():
+        result = app.test_cli_runner().invoke(args=["db", *arguments], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+
+
+def tables(app):
+    return set(sa.inspect(engine_of(app)).get_table_names()) - {schema.VERSION_TABLE}
+
+
+def test_migrations_go_up_and_down_and_match_the_models(unmigrated):
+    for _ in range(2):
+        db(unmigrated, "upgrade")
+        db(unmigrated, "check")
+        assert tables(unmigrated) == set(metadata.tables)
+        db(unmigrated, "downgrade", "base")
+        assert tables(unmigrated) == set()
+
+
+def test_without_auto_migrate_the_answer_says_what_to_run(unmigrated):
+    response = unmigrated.test_client().get("/readyz")
+    assert (outcome(response), tables(unmigrated)) == ((503, "unavailable"), set())
+    assert "authapp db upgrade" in response.json["message"]
+    db(unmigrated, "upgrade")
+    assert outcome(unmigrated.test_client().get("/readyz")) == 200
+
+
+def test_older_code_keeps_serving_a_database_that_newer_code_migrated(site, make_site):
+    site.sql(f"UPDATE {schema.VERSION_TABLE} SET version_num = '9999'")
+    assert outcome(make_site().registered().call("GET", "/readyz")) == 200
+
+
+def test_database_written_by_the_first_migration_opens_whole(unmigrated, make_site, clock):
+    """The rows and tokens are frozen: they are what users have. Never regenerate them."""
+    db(unmigrated, "upgrade", "0001")
+    with engine_of(unmigrated).connect() as connection:
+        for name, rows in FIRST_RELEASE["rows"].items():
+            connection.execute(sa.Table(name, sa.MetaData(), autoload_with=connection).insert(), rows)
+    clock.now, tokens = FIRST_RELEASE["now"] + 60, FIRST_RELEASE["tokens"]
+
+    site = make_site(**FIRST_RELEASE["settings"])
+
+    browser, native, signed_out, thief = (site.device() for _ in range(4))
+    browser.access_token, browser.refresh_token = tokens["access"], tokens["cookie"]
+    native.body_token, signed_out.access_token = tokens["body_parent"], tokens["revoked_access"]
+    assert [outcome(browser.verify()), outcome(browser.refresh())] == [200, 200]
+    assert outcome(signed_out.verify()) == (401, "session_revoked")
+    assert outcome(native.refresh(tokens["idempotency_key"])) == 200
+    assert native.refresh_token == tokens["body"]
+    assert "You created your account." in browser.page("/account/activity").text
+    thief.refresh_token = tokens["cookie_oldest"]
+    assert outcome(thief.refresh()) == (401, "refresh_token_reused")
+    assert outcome(site.device().login(password=tokens["password"])) == 200

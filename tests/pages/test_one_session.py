@@ -1,0 +1,115 @@
+"""The pages renew their access cookie through /auth/refresh, here with no JavaScript."""
+
+import html
+import re
+
+import pytest
+
+from tests.support.devices import EMAIL, PASSWORD, outcome, set_cookies
+from tests.support.site import HOUR
+
+APP = "http://localhost:5173"
+
+pytestmark = pytest.mark.parametrize("backend", ["sqlite"])
+
+
+def press_continue(device, page):
+    return device.submit(html.unescape(re.search(r'<form[^>]* action="([^"]+)"', page.text)[1]))
+
+
+def test_get_with_an_expired_cookie_comes_back_to_the_same_page(site, clock):
+    device = site.registered()
+    clock.advance(HOUR)
+
+    waiting = device.page("/account/activity?page=1")
+    assert (waiting.request.path, set_cookies(waiting)) == ("/auth/refresh", {})
+    assert site.sql("SELECT generation FROM sessions") == [(0,)]
+
+    page = press_continue(device, waiting)
+    assert (page.status_code, page.request.full_path) == (200, "/account/activity?page=1")
+    assert site.sql("SELECT generation FROM sessions") == [(1,)]
+
+
+def test_click_with_an_expired_cookie_is_not_lost(site):
+    device = site.registered()
+    device.lose_access_cookie()
+    page = device.submit(f"/account/sessions/{device.session_id}/rename", device_name="Study")
+    assert [hop.status_code for hop in page.history] == [307, 307, 303]
+    assert device.sessions()[0]["device_name"] == "Study"
+
+
+def test_visitor_with_no_session_goes_straight_to_login_and_back(site):
+    site.registered()
+    visitor = site.device()
+    login = visitor.page("/account/activity")
+    assert (len(login.history), login.request.path) == (1, "/account/login")
+    assert (
+        visitor.submit(login.request.full_path, email=EMAIL, password=PASSWORD).request.path
+        == "/account/activity"
+    )
+
+
+@pytest.mark.parametrize(("fetch_site", "status"), [("cross-site", 200), ("none", 302), ("same-origin", 302)])
+def test_missing_refresh_cookie_means_nothing_after_a_link_from_another_site(site, fetch_site, status):
+    device = site.registered()
+    device.http.delete_cookie("refresh_token", path="/auth/refresh")
+    assert (
+        device.send("GET", "/auth/refresh?next=/", headers={"Sec-Fetch-Site": fetch_site}).status_code
+        == status
+    )
+
+
+def test_stolen_cookie_is_caught_on_the_pages_too_and_the_owner_is_told(site, clock):
+    owner, thief = site.registered(), site.device()
+    thief.refresh_token = owner.refresh_token
+    thief.refresh()
+    clock.advance(HOUR)
+
+    page = press_continue(owner, owner.page("/account/sessions"))
+
+    assert (page.request.path, owner.refresh_token) == ("/account/login", None)
+    assert "may have been stolen" in page.text
+    assert outcome(thief.refresh()) == (401, "session_revoked")
+
+
+def test_form_is_never_sent_on_to_another_origin(make_site):
+    response = (
+        make_site(ALLOWED_ORIGINS=APP)
+        .registered()
+        .send("POST", f"/auth/refresh?resend=1&next={APP}/account/")
+    )
+    assert (response.status_code, response.location) == (303, f"{APP}/account/")
+
+
+def test_next_leads_only_to_this_app_or_an_allowed_origin(make_site):
+    device = make_site(ALLOWED_ORIGINS=APP, PUBLIC_URL="http://localhost:8000/sso").device()
+    device.register()
+    followed = [
+        "/sso/account/security?a=b#c",
+        APP,
+        f"{APP}/x?y=1",
+        "http://localhost:8000/sso/account/activity",
+    ]
+    ignored = [
+        *(
+            "//evil.example",
+            "/\\evil.example",
+            "/\t/evil.example",
+            "https://evil.example",
+            "javascript:alert(1)",
+        ),
+        *(f"{APP}.evil.example", f"{APP}@evil.example", f"{APP}\\@evil.example", "/sso/\r\nSet-Cookie: a=b"),
+        *(
+            "/elsewhere",
+            "/ssomething",
+            "/sso/../elsewhere",
+            "/sso/%2e%2E/elsewhere",
+            "/sso/" + "a" * 3000,
+            "",
+        ),
+    ]
+    landed = [
+        device.send("GET", "/sso/account/login", query_string={"next": url}).location
+        for url in followed + ignored
+    ]
+    assert landed == followed + ["/sso/account/sessions"] * len(ignored)

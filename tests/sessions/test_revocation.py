@@ -1,0 +1,147 @@
+"""A sign-out holds on every node, whatever happens to Redis; an outage signs nobody out."""
+
+import signal
+
+import pytest
+
+from authapp.domain.sessions import blacklist
+from authapp.flows import administer
+from tests.support.devices import outcome, set_cookies
+from tests.support.proxy import Relay
+from tests.support.servers import Redis, wait_until
+from tests.support.site import MINUTE, OPERATOR
+
+REVOKED = (401, "session_revoked")
+
+pytestmark = pytest.mark.parametrize("backend", ["postgres"])
+
+
+@pytest.fixture
+def redis_server(tmp_path):
+    """One of the test's own, to be broken."""
+    with Redis(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture
+def scene(site):
+    """A device that is about to be signed out, and one that is not."""
+    return site.registered(), site.signed_in()
+
+
+def answers(node, devices):
+    visitor = node.device()
+    return [outcome(visitor.call("GET", "/auth/verify", headers=bearer(device))) for device in devices]
+
+
+def bearer(device):
+    return {"Authorization": f"Bearer {device.access_token}"}
+
+
+def test_redis_alone_answers_on_another_node(site, make_site, scene):
+    other = make_site()
+    scene[0].call("POST", "/auth/logout")
+    assert [other.services.blacklist.contains(device.session_id) for device in scene] == [True, False]
+    assert answers(other, scene) == [REVOKED, 200]
+
+
+@pytest.mark.parametrize("fault", ["stopped", "frozen", "flushed", "entries evicted"])
+def test_sign_out_outlasts_redis(site, scene, redis_server, fault):
+    scene[0].call("POST", "/auth/logout")
+    {
+        "stopped": redis_server.kill,
+        "frozen": lambda: redis_server.signal_all(signal.SIGSTOP),
+        "flushed": lambda: redis_server.run("FLUSHALL"),
+        "entries evicted": lambda: redis_server.run("DEL", *redis_server.run("KEYS", "*:revoked")),
+    }[fault]()
+
+    assert answers(site, scene) == [REVOKED, 200]
+    assert outcome(scene[1].refresh()) == 200
+    assert outcome(scene[1].call("POST", "/auth/logout")) == 204
+    assert answers(site, scene) == [REVOKED, REVOKED]
+
+
+def test_old_snapshot_is_not_believed_even_while_its_marker_lives(site, scene, redis_server, monkeypatch):
+    monkeypatch.setattr(blacklist, "MARKER_SECONDS", 3600)
+    site.sync_blacklist()
+    redis_server.run("SAVE")
+    scene[0].call("POST", "/auth/logout")
+    site.sync_blacklist()
+
+    redis_server.kill()
+    redis_server.start()
+    site.services.blacklist.link.forget_connections()
+
+    assert redis_server.run("KEYS", "*:in-sync")
+    assert answers(site, scene) == [REVOKED, 200]
+    site.sync_blacklist()
+    assert [site.services.blacklist.contains(device.session_id) for device in scene] == [True, False]
+
+
+def test_revocation_from_a_node_cut_off_from_redis_arrives_by_sync_or_by_lapse(site, make_site, redis_server):
+    with Relay(redis_server.port) as relay:
+        cut_off = make_site(REDIS_URL=f"redis://127.0.0.1:{relay.port}/0")
+        first, second = cut_off.registered(), cut_off.signed_in()
+        relay.cut()
+
+        first.call("POST", "/auth/logout")
+        site.sync_blacklist()
+        assert answers(site, [first, second]) == [REVOKED, 200]
+
+        second.call("POST", "/auth/logout")
+        (marker,) = redis_server.run("KEYS", "*:in-sync")
+        assert redis_server.run("PTTL", marker) < 5000
+        redis_server.run("PEXPIRE", marker, 0)
+        assert answers(site, [second]) == [REVOKED]
+
+
+def test_deleted_user_stays_revoked_when_redis_is_refilled(site, scene, redis_server, clock):
+    administer.delete_user(site.services, OPERATOR, scene[0].user["id"])
+    redis_server.run("FLUSHALL")
+    clock.advance(14 * MINUTE)
+    site.sync_blacklist()
+    assert [site.services.blacklist.contains(device.session_id) for device in scene] == [True, True]
+
+
+def test_entry_lasts_as_long_as_the_token_though_the_setting_was_lowered(make_site, clock):
+    device = make_site(ACCESS_TOKEN_TTL="2h").registered()
+    lowered = make_site(ACCESS_TOKEN_TTL="1m")
+    administer.sign_out_user(lowered.services, OPERATOR, device.user["id"])
+
+    clock.advance(119 * MINUTE)
+    lowered.sync_blacklist()
+    assert answers(lowered, [device]) == [REVOKED]
+
+    clock.advance(3 * MINUTE)
+    lowered.sync_blacklist()
+    assert lowered.services.blacklist.contains(device.session_id) is False
+    assert answers(lowered, [device]) == [(401, "access_token_expired")]
+
+
+def test_database_outage_is_503_and_the_same_cookie_works_afterwards(make_site, settings, postgres):
+    with Relay(postgres.port) as relay:
+        url = settings["DATABASE_URL"].replace(f":{postgres.port}/", f":{relay.port}/")
+        device = make_site(DATABASE_URL=url, REDIS_URL="").registered()
+        relay.cut()
+
+        for response in (
+            device.refresh(),
+            device.verify(),
+            device.login(),
+            device.call("DELETE", "/auth/refresh"),
+        ):
+            assert outcome(response) == (503, "unavailable")
+            assert (response.headers["Retry-After"], set_cookies(response)) == ("2", {})
+        assert device.page("/account/sessions").status_code == 503
+        assert outcome(device.call("GET", "/healthz")) == 200
+
+        relay.mend()
+        assert outcome(device.refresh()) == 200
+
+
+def test_first_request_after_postgres_dropped_its_connections(site, settings, postgres):
+    device = site.registered()
+    ours = f"FROM pg_stat_activity WHERE datname = '{settings['DATABASE_URL'].rpartition('/')[2]}'"
+    postgres.run(f"SELECT pg_terminate_backend(pid) {ours}")
+    wait_until(lambda: postgres.run(f"SELECT 1 {ours}") == "SELECT 0")
+    assert outcome(device.refresh()) == 200
