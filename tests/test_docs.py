@@ -1,0 +1,81 @@
+"""The docs stay true: the README's walk-through runs, and the reference pages list what the code has."""
+
+import re
+import subprocess
+from dataclasses import fields
+
+import pytest
+
+from authapp import create_app
+from authapp.domain.sessions.model import EndReason
+from authapp.errors import REFUSALS
+from authapp.settings import Settings
+from tests.support.servers import ROOT, Node, find_program, wait_until
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(name):
+    return (ROOT / name).read_text()
+
+
+def test_readme_walk_through(tmp_path):
+    find_program("curl")
+    lines = (
+        re.search(r"```console\n(.*?)```", read("README.md"), re.DOTALL)[1].replace("\\\n", "").splitlines()
+    )
+    script = "\n".join(line[2:] for line in lines if line.startswith("$ "))
+    expected = [re.escape(line).replace(r"\.\.\.", ".+") for line in lines if line.startswith("{")]
+
+    with Node(tmp_path, {}) as node:
+        script = script.replace("http://localhost:8000", node.url)
+        printed = subprocess.check_output(["sh", "-ec", script], text=True).splitlines()
+        wait_until(lambda: any("stolen" in path.read_text() for path in tmp_path.glob("instance/mail/*.eml")))
+
+    assert len(expected) == 4
+    for pattern, line in zip(expected, printed, strict=True):
+        assert re.fullmatch(pattern, line)
+
+
+def test_every_setting_is_documented_with_its_default():
+    documented = dict(re.findall(r"^\| `([A-Z_]+)` \| (.*?) \|", read("docs/settings.md"), re.MULTILINE))
+    defaults = {setting.name.upper(): setting.metadata["default"] for setting in fields(Settings)}
+    assert documented.keys() == defaults.keys()
+    del defaults["WEB_CONCURRENCY"]
+    assert {name: documented[name] for name in defaults if defaults[name]} == {
+        name: f"`{default}`" for name, default in defaults.items() if default
+    }
+
+
+def test_every_error_is_documented_with_its_status():
+    documented = re.findall(r"^\| (\d{3}) \| `(\w+)` \|", read("docs/api.md"), re.MULTILINE)
+    assert {code: int(status) for status, code in documented} == {
+        code: each[0] for code, each in REFUSALS.items()
+    }
+
+
+def test_every_json_route_is_documented():
+    documented = set(re.findall(r"^\| `([A-Z]+ /\S+)` \|", read("docs/api.md"), re.MULTILINE))
+    routes = {
+        f"{method} {re.sub('<.*>', '<id>', rule.rule)}"
+        for rule in create_app().url_map.iter_rules()
+        for method in rule.methods - {"HEAD", "OPTIONS"}
+        if not rule.endpoint.startswith(("account.", "admin.", "static"))
+    }
+    assert documented == routes - {"GET /auth/refresh"}
+
+
+def test_every_reason_for_ending_is_documented():
+    assert [reason for reason in EndReason if f"`{reason}`" not in read("docs/sessions.md")] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
+                anchor
+            )
