@@ -15,7 +15,7 @@ from authapp.errors import Refusal
 from authapp.flows.grants import Grant, grant, terms_of
 from authapp.flows.services import Services
 from authapp.flows.work import Work, begin
-from authapp.infra import clock
+from authapp.infra import clock, trace
 
 
 def refresh(
@@ -45,6 +45,7 @@ def _decide_under_lock(work: Work, presented: Presentation) -> Grant:
     outcome = rules.decide(
         session, presented, work.client.device_digest, work.services.settings.refresh_grace
     )
+    trace.note_refresh(outcome.name.lower())
     if outcome is Outcome.UNKNOWN:
         raise Refusal("refresh_token_invalid")
     if outcome is Outcome.REUSE:

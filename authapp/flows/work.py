@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, users
+from authapp.domain import audit, devices, limits, users
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.limits import Bucket
@@ -85,6 +85,11 @@ class Work:
 
     def send_mail(self, template: str, user: User, *, to: str | None = None, **context: str | None) -> None:
         """Every message can name the device, place and time of the request that caused it."""
+        if not user.email_verified and "link" not in context:
+            # Anyone can register someone else's address, and then set off alerts.
+            bucket = limits.ALERTS_PER_UNCONFIRMED_RECIPIENT.of(user.email, template)
+            if not self.services.limiter.use_if_free(self.connection, [bucket], self.now):
+                return
         address = self.client.address
         place = self.services.places.locate(address)
         origin = {"device": self._client_device(), "place": f"{place} ({address})" if place else address}

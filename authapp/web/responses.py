@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from flask import Response
 
 from authapp.errors import Refusal
+from authapp.infra import trace
 from authapp.web.cookies import Header
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
@@ -29,6 +30,7 @@ def refusal_response(refusal: Refusal, headers: Sequence[Header] = ()) -> Respon
 
 
 def refusal_headers(refusal: Refusal) -> list[Header]:
+    trace.note_refusal(refusal.code)
     if refusal.status == 401:
         sent_no_token = refusal.code.endswith("_missing") or refusal.code in (
             "invalid_credentials",
