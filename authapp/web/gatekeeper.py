@@ -1,5 +1,7 @@
 """The checks that come before every view."""
 
+from wsgiref.types import WSGIEnvironment
+
 import flask
 from flask import request
 
@@ -19,6 +21,10 @@ class Request(flask.Request):
     max_content_length = MAX_BODY_BYTES + 1
 
 
+def has_body(environ: WSGIEnvironment) -> bool:
+    return environ.get("CONTENT_LENGTH", "0") not in ("", "0") or "HTTP_TRANSFER_ENCODING" in environ
+
+
 class Gatekeeper:
     def __init__(self, site: Site) -> None:
         self._runtime, self._settings = site.runtime, site.services.settings
@@ -28,8 +34,7 @@ class Gatekeeper:
         if current.routing_exception:
             return
         environ = current.environ
-        is_chunked = "HTTP_TRANSFER_ENCODING" in environ
-        if (len(current.get_data()) if is_chunked else current.content_length or 0) > MAX_BODY_BYTES:
+        if has_body(environ) and (current.content_length or len(current.get_data())) > MAX_BODY_BYTES:
             raise Refusal("request_too_large")
         if current.method not in _SAFE_METHODS:
             is_api = current.path.startswith("/auth/")

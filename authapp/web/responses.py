@@ -1,7 +1,9 @@
 """JSON responses."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
+from wsgiref.types import WSGIEnvironment
 
 from flask import Response
 
@@ -12,8 +14,15 @@ from authapp.web.cookies import Header
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
+class _JsonResponse(Response):
+    def get_wsgi_response(self, environ: WSGIEnvironment) -> tuple[Iterable[bytes], str, list[Header]]:
+        """Werkzeug would copy and check the headers a second time, for redirects and streams, which this never is."""
+        body: Any = () if environ["REQUEST_METHOD"] == "HEAD" else self.response
+        return body, self.status, self.headers.to_wsgi_list()
+
+
 def json_response(body: object, status: int = 200, headers: Sequence[Header] = ()) -> Response:
-    return Response(_encode(body) + "\n", status, headers, content_type="application/json")
+    return _JsonResponse(_encode(body) + "\n", status, headers, content_type="application/json")
 
 
 def no_content(headers: Sequence[Header] = ()) -> Response:

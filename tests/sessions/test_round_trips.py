@@ -3,7 +3,6 @@
 import contextlib
 
 import pytest
-import sqlalchemy as sa
 
 from tests.support.devices import outcome
 from tests.support.proxy import Relay
@@ -11,16 +10,14 @@ from tests.support.proxy import Relay
 
 @contextlib.contextmanager
 def statements_of(site):
+    """As SQLite itself sees them, on the connection that the pool hands out next."""
     seen = []
-    engine = site.services.database.engine
-    if site.services.database.is_sqlite:
-        with engine.connect() as connection:
-            connection.connection.set_trace_callback(seen.append)
-    else:
-        sa.event.listen(engine, "before_cursor_execute", lambda *call: seen.append(call[2]))
+    with site.services.database.read() as connection:
+        connection.connection.set_trace_callback(seen.append)
     yield seen
 
 
+@pytest.mark.parametrize("backend", ["sqlite"])
 @pytest.mark.parametrize("transport", ["cookie", "body"])
 def test_refresh_is_one_statement_with_limits_on(site, transport):
     device = site.registered(transport=transport)

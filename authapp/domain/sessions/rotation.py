@@ -11,13 +11,14 @@ from authapp.domain.sessions.model import is_live, table
 from authapp.domain.text import split_list
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.infra.database import Moment
+from authapp.infra.hot_statement import HotStatement
 from authapp.settings import Settings
 
 # The limit on refreshing is a leaky bucket in the session's own row, so it costs no round trip:
 # each refresh uses one second of budget, and a session may run this far ahead of the clock.
 BUDGET_SECONDS = 300
 
-_PROFILE = ("email", "name", "roles", "is_active", "email_verified", "created_at")
+_PROFILE = ("email", "name", "roles", "email_verified", "created_at")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +35,7 @@ class Terms:
 class Rotation:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._statement = _build_statement(settings)
+        self._statement = HotStatement(_build_statement(settings))
 
     def attempt(
         self, connection: sa.Connection, presented: rules.Presentation
@@ -56,16 +57,14 @@ class Rotation:
             "idle_until": now + settings.session_idle_ttl,
             "access_until": now + settings.access_token_ttl,
         }
-        # Read to the end: SQLite commits, or fails to, only then.
-        rows = connection.execute(self._statement, parameters).all()
-        if not rows:
+        if not (rows := self._statement.run(connection, parameters)):
             return None
-        remember, amr, began, expires_at, user_id, email, name, roles, active, verified, created = rows[0]
-        profile = users.Profile(user_id, email, name, split_list(roles), active, verified, created)
-        return successor, profile, Terms(token.session_id, remember, amr, began, expires_at)
+        remember, amr, began, expires_at, user_id, email, name, roles, verified, created = rows[0]
+        profile = users.Profile(user_id, email, name, split_list(roles), True, bool(verified), created)
+        return successor, profile, Terms(token.session_id, bool(remember), amr, began, expires_at)
 
 
-def _build_statement(settings: Settings) -> sa.Executable:
+def _build_statement(settings: Settings) -> sa.Update:
     least, greatest = (
         (sa.func.min, sa.func.max) if settings.uses_sqlite else (sa.func.least, sa.func.greatest)
     )
@@ -116,5 +115,5 @@ def _build_statement(settings: Settings) -> sa.Executable:
 
 
 def _constant(number: int) -> sa.ColumnElement[Any]:
-    """Part of the statement's text, which spares each refresh a parameter."""
+    """Written into the statement's text, since only the parameters of `attempt` are sent with it."""
     return sa.literal_column(str(int(number)), sa.Integer)

@@ -1,13 +1,13 @@
 """Access tokens: JWTs of type `at+jwt`."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jwt
-
 from authapp.domain import ids
+from authapp.domain.tokens.jws import Signer
 from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
 from authapp.errors import Refusal
@@ -16,8 +16,6 @@ from authapp.infra.clock import MAX_SKEW
 _TYPE = "at+jwt"
 _MAX_LENGTH = 8192
 _REMEMBERED_TOKENS = 2048
-# Times are checked by `verify`, against the caller's clock.
-_DECODE_OPTIONS: Any = {"verify_exp": False, "verify_iat": False, "verify_nbf": False}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -44,8 +42,8 @@ class AccessToken:
 
 class AccessTokenCodec:
     def __init__(self, keys: Sequence[SigningKey], issuer: str, audience: str) -> None:
-        self._keys, self._issuer, self._audience = keys, issuer, audience
-        self._header = {"typ": _TYPE, **({"kid": keys[0].jwk["kid"]} if keys[0].jwk else {})}
+        self._signers = [Signer(key, _TYPE) for key in keys]
+        self._issuer, self._audience = issuer, audience
         self.jwks = {"keys": [key.jwk for key in keys if key.jwk]}
         # A client sends one token many times, and its signature cannot change. Failures are not remembered.
         self.decode_ignoring_time = functools.lru_cache(_REMEMBERED_TOKENS)(self._decode)
@@ -73,7 +71,7 @@ class AccessTokenCodec:
             "auth_time": int(auth_time),
             "amr": amr,
         }
-        return jwt.encode(claims, self._keys[0].private, self._keys[0].algorithm, self._header)
+        return self._signers[0].sign(claims)
 
     def verify(self, unverified: str, now: float) -> AccessToken:
         """Everything but revocation."""
@@ -87,26 +85,16 @@ class AccessTokenCodec:
         return token
 
     def _decode(self, unverified: str) -> AccessToken:
-        if len(unverified) <= _MAX_LENGTH:
-            for key in self._keys:
-                try:
-                    return self._decode_with(key, unverified)
-                except (jwt.PyJWTError, KeyError, TypeError, ValueError, RecursionError):
-                    continue
+        for signer in self._signers if len(unverified) <= _MAX_LENGTH else ():
+            if claims := signer.claims_of(unverified):
+                with contextlib.suppress(KeyError, TypeError, ValueError):
+                    return self._read(claims)
         raise Refusal("access_token_invalid")
 
-    def _decode_with(self, key: SigningKey, unverified: str) -> AccessToken:
-        token = jwt.decode_complete(
-            unverified,
-            key.public,
-            [key.algorithm],
-            _DECODE_OPTIONS,
-            audience=self._audience,
-            issuer=self._issuer,
-        )
-        claims = token["payload"]
-        if token["header"].get("typ") != _TYPE or not (ids.is_id(claims["sub"]) and ids.is_id(claims["sid"])):
-            raise ValueError("not an access token")
+    def _read(self, claims: dict[str, Any]) -> AccessToken:
+        is_for_us = claims["iss"] == self._issuer and claims["aud"] == self._audience
+        if not (is_for_us and ids.is_id(claims["sub"]) and ids.is_id(claims["sid"])):
+            raise ValueError("not one of our access tokens")
         identity = Identity(
             user_id=claims["sub"],
             session_id=claims["sid"],

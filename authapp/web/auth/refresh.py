@@ -11,6 +11,7 @@ from authapp.web import resume
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import signed_out, token_response
 from authapp.web.context import client, site
+from authapp.web.gatekeeper import has_body
 from authapp.web.responses import refusal_response
 
 routes = Blueprint("refresh", __name__)
@@ -48,6 +49,6 @@ def sign_out_by_refresh_token() -> Response:
 
 
 def _presented_token() -> tuple[str | None, Transport]:
-    if request.get_data() and (token := bodies.RefreshTokenInBody.parse().refresh_token) is not None:
+    if has_body(request.environ) and (token := bodies.RefreshTokenInBody.parse().refresh_token) is not None:
         return token, Transport.BODY
     return site().cookies.refresh.read(request.environ), Transport.COOKIE

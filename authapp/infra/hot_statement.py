@@ -1,0 +1,32 @@
+"""A statement that is compiled once and handed straight to the driver.
+
+For the rotation alone: SQLAlchemy's work around one execution costs about as much as the database's.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+
+class HotStatement:
+    """Parameters and results are the driver's own values; SQLite gives a boolean as 0 or 1."""
+
+    def __init__(self, statement: sa.ClauseElement) -> None:
+        self._statement = statement
+        self._compiled: Any = None
+
+    def run(self, connection: sa.Connection, parameters: Mapping[str, object]) -> Sequence[Sequence[Any]]:
+        if self._compiled is None:
+            self._compiled = self._statement.compile(connection)
+        compiled = self._compiled
+        values = [parameters[name] for name in compiled.positiontup] if compiled.positional else parameters
+        driver: Any = connection.connection.driver_connection
+        driver_error = connection.dialect.loaded_dbapi.Error
+        try:
+            # Read to the end: SQLite commits, or fails to, only then.
+            rows: Sequence[Sequence[Any]] = driver.execute(compiled.string, values).fetchall()
+        except driver_error as error:
+            connection.invalidate(error)
+            raise sa.exc.DBAPIError.instance(compiled.string, None, error, driver_error) from None
+        return rows
