@@ -56,7 +56,10 @@ table = sa.Table(
     sa.Column("detail", sa.Text),
     sa.Index(None, "user_id", "occurred_at"),
     sa.Index(None, "kind", "occurred_at"),
+    sa.Index(None, "ip", "occurred_at"),
 )
+_HAS_ACTOR = table.c.actor.is_not(None)
+sa.Index(None, table.c.actor, table.c.occurred_at, sqlite_where=_HAS_ACTOR, postgresql_where=_HAS_ACTOR)
 _FIELDS = [column for column in table.c if column is not table.c.number]
 
 

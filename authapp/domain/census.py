@@ -76,5 +76,5 @@ _DAY = sa.select(
 
 
 def _day(connection: sa.Connection, start: float) -> Day:
-    counts = connection.execute(_DAY, {"start": start, "end": start + DAY_SECONDS}).one()
-    return Day(clock.as_datetime(start).date(), *counts)
+    sign_ins, failures, replays = connection.execute(_DAY, {"start": start, "end": start + DAY_SECONDS}).one()
+    return Day(clock.as_datetime(start).date(), sign_ins, failures, replays)

@@ -63,4 +63,4 @@ def _matching(text: str, start_only: bool) -> Condition:
 
 
 def _starting_with(text: str) -> Condition:
-    return _user.email.between(text, text + chr(sys.maxunicode))
+    return (_user.email >= text) & (_user.email < text + chr(sys.maxunicode))

@@ -1,5 +1,6 @@
 """Users."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,10 @@ table = sa.Table(
     "users",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("email", sa.Text, nullable=False, unique=True),
+    # In byte order whatever the server's locale, so that the addresses with one start are a range of the index.
+    sa.Column(
+        "email", sa.Text().with_variant(sa.Text(collation="C"), "postgresql"), nullable=False, unique=True
+    ),
     sa.Column("name", sa.Text),
     sa.Column("roles", sa.Text, nullable=False),
     sa.Column("is_active", sa.Boolean, nullable=False),
@@ -25,6 +29,12 @@ table = sa.Table(
     # Counts changes of the password but not rehashes, so a sign-in can tell that it was overtaken by one.
     sa.Column("password_version", sa.Integer, nullable=False, server_default="0"),
     sa.Column("last_sign_in_at", Moment),
+)
+# A partial index serves only a query that spells its condition the same way, with no parameter.
+_HAS_ROLES = table.c.roles != sa.literal_column("''")
+sa.Index("ix_users_with_roles", table.c.email, sqlite_where=_HAS_ROLES, postgresql_where=_HAS_ROLES)
+sa.Index(
+    "ix_users_disabled", table.c.email, sqlite_where=~table.c.is_active, postgresql_where=~table.c.is_active
 )
 
 
@@ -74,6 +84,12 @@ def _one(connection: sa.Connection, condition: Condition, lock: bool) -> User | 
     return from_row(row) if row else None
 
 
+def emails(connection: sa.Connection, user_ids: Collection[str]) -> dict[str, str]:
+    return dict(
+        connection.execute(sa.select(table.c.id, table.c.email).where(table.c.id.in_(user_ids))).all()
+    )
+
+
 def lock_all(connection: sa.Connection, user_ids: sa.Select[str]) -> None:
     in_order = sa.select(table.c.id).where(table.c.id.in_(user_ids)).order_by(table.c.id)
     connection.execute(in_order.with_for_update(key_share=True)).all()
@@ -96,7 +112,7 @@ def delete(connection: sa.Connection, user_id: str) -> None:
 def has_role(role: str) -> Condition:
     padded = "," + table.c.roles + ","
     # Not LIKE, which ignores case on SQLite.
-    return (table.c.roles != "") & (sa.func.replace(padded, f",{role},", "") != padded)
+    return _HAS_ROLES & (sa.func.replace(padded, f",{role},", "") != padded)
 
 
 def another_admin_exists(connection: sa.Connection, user_id: str) -> bool:

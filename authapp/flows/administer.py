@@ -4,23 +4,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-import sqlalchemy as sa
-
-from authapp.domain import ids, users
+from authapp.domain import actors, ids, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions.sign_out_orders import Order
 from authapp.domain.text import clean_email, clean_name, clean_roles
 from authapp.domain.tokens import one_time
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows import delete_account, second_factor
+from authapp.flows import delete_account, second_factor, sign_out_in_batches
 from authapp.flows.services import Services
 from authapp.flows.work import Work, begin
-
-_BATCH = 1000
+from authapp.infra.database import lock
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +53,7 @@ def create_user(
         policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
     password_hash = None if password is None else services.passwords.hash(password)
     with begin(services, operator.client, actor=operator.actor) as work:
+        _admit(work, operator)
         user = User(ids.new_id(), email, name, role_names, True, email_verified, work.now, password_hash)
         if not users.add(work.connection, user):
             raise Refusal("email_taken", f"A user with the address {email} already exists.")
@@ -117,23 +116,19 @@ def sign_out_user(services: Services, operator: Operator, user_id: str) -> int:
 
 
 def sign_out_everyone(services: Services, operator: Operator) -> Iterator[int]:
-    """Yields how many each batch ended. Batches are short transactions, so other work goes on between them."""
+    """Yields how many each batch ended. If the caller stops early, the background jobs finish the work."""
+    yield from sign_out_in_batches.carry_out(services, _order_sign_out(services, operator, None))
+
+
+def start_signing_out_everyone(services: Services, operator: Operator, *, spare: str | None) -> None:
+    """For a caller that cannot wait long. `spare` is the id of a session that stays signed in."""
+    sign_out_in_batches.take_a_turn(services, _order_sign_out(services, operator, spare))
+
+
+def _order_sign_out(services: Services, operator: Operator, spare: str | None) -> Order:
     with begin(services, operator.client, actor=operator.actor) as work:
-        work.record(EventKind.EVERYONE_SIGNED_OUT, None)
-    id_, after = sessions.table.c.id, ""
-    while True:
-        with begin(services, operator.client, actor=operator.actor) as work:
-            batch = work.connection.scalars(
-                sa.select(id_).where(id_ > after).order_by(id_).limit(_BATCH)
-            ).all()
-            if not batch:
-                return
-            in_batch = (id_ > after) & (id_ <= batch[-1])
-            users.lock_all(work.connection, sa.select(sessions.table.c.user_id).where(in_batch))
-            ended = work.end_sessions(in_batch, EndReason.REVOKED_BY_ADMIN)
-        yield ended
-        after = batch[-1]
-        services.database.let_others_write()
+        _admit(work, operator)
+        return sign_out_in_batches.give_order(work, operator.actor, spare)
 
 
 @contextmanager
@@ -141,4 +136,15 @@ def _working_on(services: Services, operator: Operator, user_id: str) -> Iterato
     with begin(services, operator.client, actor=operator.actor) as work:
         if not (user := users.by_id(work.connection, user_id, lock=True)):
             raise Refusal("not_found", "No user has that id.")
+        _admit(work, operator)
         yield work, user
+
+
+def _admit(work: Work, operator: Operator) -> None:
+    """Ask again, under the lock that a demotion takes, so that a request already on its way does not outrun one."""
+    if ids.is_id(operator.actor):
+        lock(work.connection, "administrators")
+        admin = users.by_id(work.connection, operator.actor)
+        if not (admin and admin.is_admin):
+            raise Refusal("forbidden", "You are no longer an administrator.")
+        actors.remember(work.connection, admin, work.now)

@@ -1,0 +1,63 @@
+"""The event log across all accounts, with the addresses of the people in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from authapp.domain import actors, audit, users
+from authapp.domain.audit import Event
+from authapp.infra.database import Condition
+
+_event = audit.table.c
+
+
+@dataclass(frozen=True, slots=True)
+class EventFilter:
+    user_id: str | None = None
+    ip: str | None = None
+    actors: Sequence[str] = ()
+    kind: str | None = None
+    since: float | None = None
+    before: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    event: Event
+    user_email: str | None
+    # Set when the actor is, or was, an administrator.
+    actor_email: str | None
+    actor_exists: bool
+
+
+def find(connection: sa.Connection, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
+    """Newest first."""
+    events = audit.find(connection, *_matches(wanted), *_period(wanted), limit=limit, offset=offset)
+    actor_ids = {event.actor for event in events if event.actor}
+    present = users.emails(connection, actor_ids | {event.user_id for event in events if event.user_id})
+    known = actors.emails(connection, actor_ids) | present if actor_ids else present
+    return [
+        Entry(event, present.get(event.user_id or ""), known.get(event.actor or ""), event.actor in present)
+        for event in events
+    ]
+
+
+def _matches(wanted: EventFilter) -> list[Condition]:
+    narrowest_first = (
+        (_event.user_id, [wanted.user_id]),
+        (_event.ip, [wanted.ip]),
+        (_event.actor, wanted.actors),
+        (_event.kind, [wanted.kind]),
+    )
+    given = [(column, values) for column, values in narrowest_first if any(values)]
+    # Only the first is left open to its index. SQLite keeps no statistics, and would as soon take the widest.
+    return [
+        (column.concat("") if position else column).in_(values)
+        for position, (column, values) in enumerate(given)
+    ]
+
+
+def _period(wanted: EventFilter) -> list[Condition]:
+    since = [] if wanted.since is None else [_event.occurred_at >= wanted.since]
+    return since if wanted.before is None else [*since, _event.occurred_at < wanted.before]
