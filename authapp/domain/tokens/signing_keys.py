@@ -29,33 +29,48 @@ class SigningKey:
 def signing_keys(settings: Settings) -> list[SigningKey]:
     """The first signs; all verify."""
     if settings.jwt_private_key_file:
-        return [_from_pem(path) for path in settings.jwt_private_key_file]
+        # A key that is listed twice is published once: verifiers refuse an ambiguous `kid`.
+        keys = map(_from_pem, settings.jwt_private_key_file)
+        return list({str(key.jwk): key for key in keys}.values())
     return [SigningKey("HS256", secret.encode(), secret.encode()) for secret in settings.jwt_access_secret]
 
 
 def _from_pem(path: Path) -> SigningKey:
-    try:
-        private = load_pem_private_key(path.read_bytes(), password=None)
-        algorithm = _algorithm_for(private)
-    except (OSError, ValueError, TypeError, UnsupportedAlgorithm):
-        raise SettingsError(
-            "JWT_PRIVATE_KEY_FILE must name readable, unencrypted PEM private keys "
-            f"(Ed25519, P-256, or RSA of 2048 bits or more), and {path.name} is not one."
-        ) from None
+    private = _read_private_key(path)
+    if not (algorithm := _algorithm_for(private)):
+        raise _unusable(path, "is not Ed25519, P-256, or RSA of 2048 bits or more")
     exported = jwt.get_algorithm_by_name(algorithm).to_jwk(private.public_key(), as_dict=True)
     members = {name: exported[name] for name in _THUMBPRINT_MEMBERS if name in exported}
     jwk = {**members, "kid": _thumbprint(members), "alg": algorithm, "use": "sig"}
     return SigningKey(algorithm, private, private.public_key(), jwk)
 
 
-def _algorithm_for(key: object) -> str:
+def _read_private_key(path: Path) -> Any:
+    try:
+        return load_pem_private_key(path.read_bytes(), password=None)
+    except OSError as error:
+        raise _unusable(path, f"cannot be read ({error.strerror})") from None
+    except TypeError:
+        raise _unusable(path, "is encrypted with a passphrase") from None
+    except (ValueError, UnsupportedAlgorithm):
+        raise _unusable(path, "is not a private key in PEM form") from None
+
+
+def _unusable(path: Path, reason: str) -> SettingsError:
+    return SettingsError(
+        f"JWT_PRIVATE_KEY_FILE names {path.name}, which {reason}. "
+        "Make a key with `openssl genpkey -algorithm ed25519 -out key.pem`."
+    )
+
+
+def _algorithm_for(key: object) -> str | None:
     if isinstance(key, ed25519.Ed25519PrivateKey):
         return "EdDSA"
     if isinstance(key, ec.EllipticCurvePrivateKey) and isinstance(key.curve, ec.SECP256R1):
         return "ES256"
     if isinstance(key, rsa.RSAPrivateKey) and key.key_size >= 2048:
         return "RS256"
-    raise ValueError("unsupported key")
+    return None
 
 
 def _thumbprint(members: dict[str, str]) -> str:
