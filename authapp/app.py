@@ -27,10 +27,12 @@ from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
 from authapp.settings.load import SETTING_NAMES
 from authapp.settings.model import usable_cores
-from authapp.web import account, admin, auth, errors, operations, static_files
+from authapp.web import account, admin, auth, errors, openapi, operations, static_files
 from authapp.web.context import Site
 from authapp.web.envelope import Envelope
 from authapp.web.gatekeeper import Gatekeeper, Request
+from authapp.web.metrics import Metrics
+from authapp.web.observer import Observer
 
 logger = logging.getLogger(__name__)
 
@@ -99,7 +101,8 @@ def _add_web(app: Flask, site: Site) -> None:
     app.jinja_loader = jinja2.FileSystemLoader(resources.search_path("templates", settings.theme_dir))
     app.before_request(Gatekeeper(site).admit)
     errors.register(app)
-    for blueprint in (auth.blueprint, account.blueprint, admin.blueprint, operations.blueprint):
-        app.register_blueprint(blueprint)
+    for part in (auth, account, admin, operations, openapi):
+        app.register_blueprint(part.blueprint)
     static_files.register(app, settings)
-    app.wsgi_app = Envelope(app.wsgi_app, settings)  # type: ignore[method-assign]
+    app.extensions["authapp.metrics"] = metrics = Metrics(settings) if settings.metrics_token else None
+    app.wsgi_app = Observer(Envelope(app.wsgi_app, settings), settings, metrics)  # type: ignore[method-assign]

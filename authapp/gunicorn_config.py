@@ -1,5 +1,6 @@
 """gunicorn's settings and hooks: `gunicorn -c python:authapp.gunicorn_config "authapp:create_app()"`."""
 
+import os
 from typing import Any
 
 from authapp.domain.passwords.gate import MAX_ADMITTED
@@ -25,6 +26,10 @@ timeout = 60
 # The mount prefix comes from PUBLIC_URL alone, never from a header.
 forwarder_headers = ""
 control_socket_disable = True
+logger_class = "authapp.infra.gunicorn_logger.JsonLogger"
+loglevel = _settings.log_level
+# Workers touch a file to show that they are alive, which on a slow disk would stall them.
+worker_tmp_dir = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # noqa: S108
 
 
 def post_worker_init(worker: Any) -> None:

@@ -20,5 +20,5 @@ def serve(info: ScriptInfo, gunicorn_options: tuple[str, ...]) -> None:
     site.services.database.engine.dispose()
     click.echo(f"Starting authapp at {site.services.settings.public_url}")
     command = [sys.executable, "-m", "gunicorn", "-c", "python:authapp.gunicorn_config", *gunicorn_options]
-    # gunicorn takes this process over, so that signals reach it and HUP loads new code.
+    # gunicorn takes this process over, so that signals reach it.
     os.execv(sys.executable, [*command, "authapp:create_app()"])  # noqa: S606

@@ -1,13 +1,12 @@
 """Logs as one JSON object a line. JSON's escaping keeps users' text from forging a line or steering a terminal."""
 
+import functools
 import json
 import logging
 import sys
-from contextvars import ContextVar
+import time
 
-from authapp.infra import clock
-
-request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+from authapp.infra import trace
 
 
 class JsonFormatter(logging.Formatter):
@@ -15,17 +14,18 @@ class JsonFormatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
-            "time": clock.rfc3339(record.created),
+            "time": timestamp(record.created),
             "level": record.levelname.lower(),
             "logger": record.name,
+            "pid": record.process,
             "message": record.getMessage(),
             **getattr(record, "fields", {}),
         }
-        if current := request_id.get():
-            line["request_id"] = current
+        if request := trace.current.get():
+            line["request_id"] = request.request_id
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line)
+        return json.dumps(line, separators=(",", ":"))
 
 
 def configure_logging(level: str) -> None:
@@ -36,3 +36,18 @@ def configure_logging(level: str) -> None:
         handler = logging.StreamHandler(sys.stderr)
         handler.setFormatter(JsonFormatter())
         logger.addHandler(handler)
+
+
+def goes_only_to_standard_error() -> bool:
+    """True if nothing but `configure_logging` has a say in where lines go."""
+    formatters = [type(handler.formatter) for handler in logging.getLogger("authapp").handlers]
+    return formatters == [JsonFormatter] and not logging.getLogger().handlers
+
+
+def timestamp(moment: float) -> str:
+    return f"{_whole_second(int(moment))}.{int(moment % 1 * 1000):03}Z"
+
+
+@functools.lru_cache(2)
+def _whole_second(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))

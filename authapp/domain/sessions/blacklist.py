@@ -13,6 +13,7 @@ from itertools import islice
 
 from authapp.domain.sessions import revocations
 from authapp.domain.sessions.revocations import Entries
+from authapp.infra import trace
 from authapp.infra.database import Database
 from authapp.infra.redis_link import REDIS_ERRORS, Command, RedisConnection, RedisLink
 
@@ -43,6 +44,14 @@ class Blacklist:
 
     def contains(self, session_id: str) -> bool | None:
         """None when Redis cannot be believed."""
+        if (found := self._look_up(session_id)) is None:
+            trace.note_redis_missed("read")
+        return found
+
+    def is_believed(self) -> bool:
+        return self._look_up("") is not None
+
+    def _look_up(self, session_id: str) -> bool | None:
         if time.monotonic() < self._paused_until:
             return None
         try:
@@ -67,6 +76,8 @@ class Blacklist:
                 return
             except REDIS_ERRORS as error:
                 self._pause(error)
+        trace.note_redis_missed("write")
+        logger.warning("A sign-out could not be written to Redis. It holds on every node within 5 seconds.")
 
     def sync_in_turn(self, now: float) -> None:
         """Sync, unless another worker just has."""

@@ -1,0 +1,90 @@
+"""Prometheus metrics. Every label's value comes from a closed list, never from what a client sent."""
+
+import bisect
+import itertools
+import socket
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from authapp.domain.sessions.rules import Outcome
+from authapp.errors import REFUSALS, Refusal
+from authapp.infra.counters import Counters
+from authapp.infra.trace import Trace
+from authapp.settings import Settings
+
+_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_SERVED = [each.name.lower() for each in Outcome if each not in (Outcome.REUSE, Outcome.UNKNOWN)]
+
+# name: (help, labels, the values that are shown from the start, so that an alert sees the first increase)
+_COUNTERS: dict[str, tuple[str, list[str], list[str]]] = {
+    "requests": ("Requests answered.", ["method", "route", "status"], []),
+    "refusals": ("Requests refused, by error code.", ["code"], list(REFUSALS)),
+    "refreshes": ("Refreshes, by what the token got.", ["outcome"], [*_SERVED, "reuse", "refused"]),
+    "redis_misses": ("Requests that had to do without Redis.", ["operation"], ["read", "write"]),
+}
+
+
+class Metrics:
+    def __init__(self, settings: Settings) -> None:
+        # Nodes may share DATA_DIR, and each reports only itself.
+        self._counters = Counters(settings.data_dir / "metrics" / f"{socket.gethostname()}-{settings.port}")
+
+    def count(self, trace: Trace, method: str, route: str, status: str, seconds: float) -> None:
+        amounts = [
+            (f"requests\t{method}\t{route}\t{status}", 1),
+            (f"bucket\t{route}\t{bisect.bisect_left(_BOUNDS, seconds)}", 1),
+            (f"seconds\t{route}", seconds),
+        ]
+        if trace.refusal:
+            amounts.append((f"refusals\t{trace.refusal}", 1))
+        if trace.redis_missed:
+            amounts.append((f"redis_misses\t{trace.redis_missed}", 1))
+        if route == "/auth/refresh" and method == "POST":
+            is_refused = trace.refusal and trace.refusal != "refresh_token_reused"
+            amounts.append((f"refreshes\t{'refused' if is_refused else trace.refresh_outcome}", 1))
+        self._counters.add(amounts)
+
+    def exposition(self, *, redis_degraded: bool | None) -> bytes:
+        """`redis_degraded` is None where there is no Redis."""
+        if (totals := self._counters.totals()) is None:
+            raise Refusal(
+                "unavailable", "Metrics are kept in DATA_DIR, which cannot be written.", retry_after=60
+            )
+        return generate_latest(_Scrape(totals, redis_degraded))
+
+
+@dataclass(frozen=True, slots=True)
+class _Scrape:
+    totals: Mapping[str, float]
+    redis_degraded: bool | None
+
+    def collect(self) -> Iterator[Metric]:
+        for name, (help_text, labels, always_shown) in _COUNTERS.items():
+            family = CounterMetricFamily(f"authapp_{name}", help_text, labels=labels)
+            for values, total in sorted(
+                ({(value,): 0 for value in always_shown} | self._series(name)).items()
+            ):
+                family.add_metric(values, total)
+            yield family
+        yield self._durations()
+        if self.redis_degraded is not None:
+            help_text = "1 while the database answers in place of Redis."
+            yield GaugeMetricFamily("authapp_redis_degraded", help_text, value=self.redis_degraded)
+
+    def _durations(self) -> Metric:
+        family = HistogramMetricFamily(
+            "authapp_request_duration_seconds", "Time to answer.", labels=["route"]
+        )
+        counts, bounds = defaultdict(float, self._series("bucket")), [*map(str, map(float, _BOUNDS)), "+Inf"]
+        for (route,), seconds in sorted(self._series("seconds").items()):
+            so_far = itertools.accumulate(counts[route, str(index)] for index in range(len(bounds)))
+            family.add_metric([route], list(zip(bounds, so_far, strict=True)), seconds)
+        return family
+
+    def _series(self, name: str) -> dict[tuple[str, ...], float]:
+        split = ((key.split("\t"), total) for key, total in self.totals.items())
+        return {tuple(values): total for (kind, *values), total in split if kind == name}
