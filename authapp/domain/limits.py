@@ -1,6 +1,7 @@
 """Limits on guessing and on sending mail: sliding windows, counted in the database that all nodes share."""
 
 import ipaddress
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -36,11 +37,13 @@ PASSWORDS_PER_KNOWN_BROWSER = Limit("passwords per known browser", 10, 15 * _MIN
 CODES_PER_ACCOUNT = Limit("codes per account", 10, 15 * _MINUTE)
 CODES_PER_ACCOUNT_DAILY = Limit("codes per account, daily", 30, _DAY)
 CODES_PER_KNOWN_BROWSER = Limit("codes per known browser", 10, 15 * _MINUTE)
+CODES_PER_KNOWN_BROWSERS_DAILY = Limit("codes from all known browsers, daily", 30, _DAY)
 CONFIRMATIONS_PER_SESSION = Limit("confirmations per session", 10, 15 * _MINUTE)
 REGISTRATIONS_PER_ADDRESS = Limit("registrations per address", 200, _HOUR)
 MAIL_PER_RECIPIENT = Limit("mail per recipient", 5, 15 * _MINUTE)
 MAIL_PER_ACCOUNT = Limit("mail per account", 10, _HOUR)
 MAIL_PER_ADDRESS = Limit("mail per address", 200, _HOUR)
+ALERTS_PER_UNCONFIRMED_RECIPIENT = Limit("alerts per unconfirmed recipient", 30, _HOUR)
 
 table = sa.Table(
     "attempts",
@@ -86,6 +89,14 @@ class Limiter:
         self.lock_and_check(connection, buckets, now)
         self.count(connection, buckets, now)
 
+    def use_if_free(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> bool:
+        """For mail that is left unsent, while the request that would have caused it goes on."""
+        try:
+            self.use(connection, buckets, now)
+        except Refusal:
+            return False
+        return True
+
     def empty(self, connection: sa.Connection, buckets: Sequence[Bucket]) -> None:
         connection.execute(table.delete().where(table.c.bucket.in_([key for key, _ in self._keyed(buckets)])))
 
@@ -101,5 +112,10 @@ class Limiter:
 
 
 def rate_limited(wait: float) -> Refusal:
-    when = "a minute" if wait <= _MINUTE else f"{-int(-wait // _MINUTE)} minutes"
-    return Refusal("rate_limited", f"Too many attempts. Try again in {when}.", retry_after=wait)
+    return Refusal("rate_limited", f"Too many attempts. Try again in {_in_words(wait)}.", retry_after=wait)
+
+
+def _in_words(seconds: float) -> str:
+    if seconds > 2 * _HOUR:
+        return f"{math.ceil(seconds / _HOUR)} hours"
+    return f"{math.ceil(seconds / _MINUTE)} minutes" if seconds > _MINUTE else "a minute"

@@ -4,6 +4,7 @@ import base64
 import hmac
 import re
 import secrets
+import unicodedata
 from dataclasses import dataclass
 from urllib.parse import quote, urlencode
 
@@ -15,6 +16,8 @@ from authapp.infra.database import metadata, upsert
 
 _STEP_SECONDS = 30
 _RECOVERY_CODE_COUNT = 10
+# Recovery codes are copied from paper, and base32 has none of these digits.
+_LOOKALIKES = str.maketrans("018", "olb")
 
 table = sa.Table(
     "second_factors",
@@ -85,6 +88,20 @@ def store(connection: sa.Connection, user_id: str, **values: object) -> None:
     connection.execute(statement.on_conflict_do_update(index_elements=["user_id"], set_=values))
 
 
+def sealed_secrets(connection: sa.Connection, *, after: str, limit: int) -> dict[str, str]:
+    """By user id, in that order."""
+    query = sa.select(table.c.user_id, table.c.sealed_secret).where(
+        table.c.user_id > after, table.c.sealed_secret.is_not(None)
+    )
+    return dict(connection.execute(query.order_by(table.c.user_id).limit(limit)).all())
+
+
+def swap_seal(connection: sa.Connection, user_id: str, old: str, new: str) -> int:
+    """Needs no lock: it leaves alone a secret that was replaced or removed meanwhile."""
+    unchanged = table.update().where(table.c.user_id == user_id, table.c.sealed_secret == old)
+    return connection.execute(unchanged.values(sealed_secret=new)).rowcount
+
+
 def remove(connection: sa.Connection, user_id: str) -> None:
     for each in (table, recovery_codes):
         connection.execute(each.delete().where(each.c.user_id == user_id))
@@ -101,7 +118,8 @@ def replace_recovery_codes(connection: sa.Connection, user_id: str) -> tuple[str
 
 
 def spend_recovery_code(connection: sa.Connection, user_id: str, code: str) -> bool:
-    match = (recovery_codes.c.user_id == user_id) & (recovery_codes.c.digest == ids.digest(_as_stored(code)))
+    digest = ids.digest(_as_stored(code).translate(_LOOKALIKES))
+    match = (recovery_codes.c.user_id == user_id) & (recovery_codes.c.digest == digest)
     return connection.execute(recovery_codes.delete().where(match)).rowcount == 1
 
 
@@ -110,4 +128,5 @@ def recovery_codes_left(connection: sa.Connection, user_id: str) -> int:
 
 
 def _as_stored(code: str) -> str:
-    return re.sub(r"[\s-]", "", code).lower()
+    # Some keyboards type full-width digits.
+    return re.sub(r"[\s-]", "", unicodedata.normalize("NFKC", code)).lower()

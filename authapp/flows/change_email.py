@@ -22,7 +22,9 @@ def request_change(services: Services, client: Client, identity: Identity, email
         user = work.recently_signed_in(identity)
         if email == user.email:
             raise invalid("email", "That is already your address.")
-        links.use_mail_limits(work, email, limits.MAIL_PER_ACCOUNT.of(user.id))
+        work.use_limits(
+            limits.MAIL_PER_ACCOUNT.of(user.id), *links.mail_buckets(work, Purpose.CHANGE_EMAIL, email)
+        )
         one_time.discard(work.connection, user.id, Purpose.CHANGE_EMAIL)
         link = links.new_link(work, Purpose.CHANGE_EMAIL, user, email=email)
         work.send_mail("confirm_email", user, to=email, link=link)

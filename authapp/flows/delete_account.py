@@ -26,10 +26,10 @@ def erase(work: Work, user: User) -> None:
     refuse_if_last_admin(work, user)
     work.end_sessions(sessions.of_user(user.id), EndReason.USER_DELETED)
     users.delete(work.connection, user.id)
-    # All that remains is that an account with this random id was deleted, and by whom.
+    # An operator answers for which account they deleted. Of one that its owner deleted, not even the id stays.
+    which = user.id if work.actor else None
     audit.add(
-        work.connection,
-        [Event(EventKind.USER_DELETED.value, work.now, None, actor=work.actor, detail=user.id)],
+        work.connection, [Event(EventKind.USER_DELETED.value, work.now, None, actor=work.actor, detail=which)]
     )
 
 

@@ -1,6 +1,7 @@
-"""Send what waits in the outbox. A message leaves it only once the server has taken it or refused it for good."""
+"""Send what waits in the outbox. A message leaves it only once the server has taken it or keeps refusing it."""
 
 import logging
+from collections.abc import Callable
 
 from authapp.domain.mail import outbox
 from authapp.domain.mail.outbox import Queued
@@ -11,19 +12,22 @@ from authapp.infra.mail_transport import MailServerDown, MessageDeferred, Messag
 
 logger = logging.getLogger(__name__)
 
-_LEASE_SECONDS = 45
+_LEASE_SECONDS = 20
+# Short while the server is out, because people are waiting for their links when it comes back.
+_LONGEST_WAIT_IN_OUTAGE = 60
+_LONGEST_WAIT_WHEN_DEFERRED = 900
+_GIVE_UP_AFTER = 5 * 86400
 
 
-def deliver_due_mail(services: Services) -> None:
-    # Looking is a read; most of the time there is nothing to send, and no lease to write.
-    if not _next_due(services):
-        return
+def deliver_due_mail(services: Services, stopping: Callable[[], bool] = lambda: False) -> None:
     lease = Lease(services.database, "mail", _LEASE_SECONDS)
-    try:
-        while lease.hold() and (queued := _next_due(services)) and _deliver(services, queued):
-            pass
-    finally:
-        lease.release()
+    # Looking is a read; most of the time there is nothing to send, and no lease to write.
+    if not (_next_due(services) and lease.hold()):
+        return
+    with lease.renewed():
+        while not stopping() and (queued := _next_due(services)):
+            if not (_deliver(services, queued) and lease.hold()):
+                return
 
 
 def _next_due(services: Services) -> Queued | None:
@@ -34,25 +38,35 @@ def _next_due(services: Services) -> Queued | None:
 def _deliver(services: Services, queued: Queued) -> bool:
     """Returns whether it is worth going on to the next message."""
     try:
-        if not queued.letter:
-            raise MessageDeferred("it was sealed under a SECRET_KEY that this process does not list")
-        services.mail_transport.send(services.composer.compose(queued.letter))
-    except MessageRejected as error:
+        _send(services, queued)
+    except MailServerDown as error:
+        _postpone(services, queued, error, _LONGEST_WAIT_IN_OUTAGE)
+        return False
+    except (MessageDeferred, MessageRejected) as error:
+        if isinstance(error, MessageDeferred) and clock.now() < queued.queued_at + _GIVE_UP_AFTER:
+            _postpone(services, queued, error, _LONGEST_WAIT_WHEN_DEFERRED)
+            return True
         logger.error("Message %s was dropped: %s", queued.number, error)
-    except (MailServerDown, MessageDeferred) as error:
-        logger.warning("Message %s will be tried again: %s", queued.number, error)
-        _postpone(services, queued)
-        return isinstance(error, MessageDeferred)
-    except Exception:
-        # A broken template, say. It must not hold up the messages behind it.
-        logger.exception("Message %s could not be put together, and will be tried again", queued.number)
-        _postpone(services, queued)
-        return True
     with services.database.write() as connection:
         outbox.remove(connection, queued)
     return True
 
 
-def _postpone(services: Services, queued: Queued) -> None:
+def _send(services: Services, queued: Queued) -> None:
+    if not queued.letter:
+        raise MessageDeferred("it was sealed under a SECRET_KEY that this process does not list")
+    try:
+        services.mail_transport.send(services.composer.compose(queued.letter))
+    except (MailServerDown, MessageDeferred, MessageRejected):
+        raise
+    except Exception as error:
+        # A broken template, say. It must not hold up the messages behind it.
+        raise MessageDeferred(
+            f"{queued.letter.template} could not be put together: {type(error).__name__}: {error}"
+        ) from None
+
+
+def _postpone(services: Services, queued: Queued, error: Exception, longest_wait: float) -> None:
+    logger.warning("Message %s will be tried again: %s", queued.number, error)
     with services.database.write() as connection:
-        outbox.postpone(connection, queued, clock.now())
+        outbox.postpone(connection, queued, clock.now(), longest_wait=longest_wait)

@@ -4,6 +4,7 @@ A guess is counted after it is hashed, not before, so honest sign-ins in paralle
 a bucket is full the answer is 429 whether the guess was right or wrong, so parallel guesses learn no more.
 """
 
+import logging
 from collections.abc import Sequence
 
 from authapp.domain import devices, limits, second_factors, users
@@ -17,6 +18,8 @@ from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.flows.work import Work
 from authapp.infra import clock
+
+logger = logging.getLogger(__name__)
 
 
 def password_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
@@ -40,8 +43,11 @@ def spend_code(work: Work, user: User, code: str) -> str | None:
     """Use up a TOTP or recovery code. Returns its `amr` value, or None if it is no good."""
     factor = second_factors.of_user(work.connection, user.id)
     secret = work.services.totp_vault.unseal(factor.sealed_secret) if factor.sealed_secret else None
+    if factor.is_on and not secret:
+        logger.error("The second factor of user %s was sealed under a SECRET_KEY that is not listed", user.id)
     if secret and (step := second_factors.matching_step(secret, code, work.now, after=factor.last_used_step)):
-        second_factors.store(work.connection, user.id, last_used_step=step)
+        sealed = work.services.totp_vault.seal(secret)
+        second_factors.store(work.connection, user.id, last_used_step=step, sealed_secret=sealed)
         return "otp"
     if second_factors.spend_recovery_code(work.connection, user.id, code):
         work.record(EventKind.RECOVERY_CODE_USED, user.id)
@@ -84,6 +90,10 @@ def admit_code(work: Work, user: User) -> list[Bucket]:
     """Refuse if too many wrong codes were tried. Returns the buckets in which this one counts if it is wrong."""
     buckets = [limits.CODES_PER_ACCOUNT.of(user.id), limits.CODES_PER_ACCOUNT_DAILY.of(user.id)]
     if devices.is_known(work.connection, user.id, work.client):
-        buckets = [limits.CODES_PER_KNOWN_BROWSER.of(user.id, work.client.device_digest or "")]
+        # One daily count for all of them: whoever once had the password can have made many browsers known.
+        buckets = [
+            limits.CODES_PER_KNOWN_BROWSER.of(user.id, work.client.device_digest or ""),
+            limits.CODES_PER_KNOWN_BROWSERS_DAILY.of(user.id),
+        ]
     work.services.limiter.lock_and_check(work.connection, buckets, work.now)
     return buckets

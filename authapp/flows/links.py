@@ -21,10 +21,15 @@ def new_link(work: Work, purpose: Purpose, user: User, **data: object) -> str:
     return f"{work.services.settings.public_url}{_PAGES[purpose]}?token={token}"
 
 
-def use_mail_limits(work: Work, recipient: str, *more: limits.Bucket) -> None:
-    """Count a request for mail, the same whether or not any is sent."""
-    from_address = limits.MAIL_PER_ADDRESS.of(limits.network_of(work.client.address))
-    work.use_limits(limits.MAIL_PER_RECIPIENT.of(recipient), from_address, *more)
+def mail_buckets(work: Work, purpose: Purpose, recipient: str) -> list[limits.Bucket]:
+    """Counted the same whether or not any mail is sent.
+
+    Each purpose has its own count, so a stranger can use up someone's reset links only by sending them good ones.
+    """
+    return [
+        limits.MAIL_PER_RECIPIENT.of(purpose, recipient),
+        limits.MAIL_PER_ADDRESS.of(limits.network_of(work.client.address)),
+    ]
 
 
 def owner_of_link(services: Services, purpose: Purpose, token: str) -> User:

@@ -32,18 +32,28 @@ def register(
 
     with begin(services, client) as work:
         user = User(ids.new_id(), email, name, (), True, False, work.now, password_hash)
-        owner = (
-            None if users.add(work.connection, user) else users.by_email(work.connection, email, lock=True)
-        )
+        owner = _add_or_find_owner(work, user)
         work.use_limits(bucket)
         if settings.require_email_verification:
-            links.use_mail_limits(work, email)
+            work.use_limits(*links.mail_buckets(work, Purpose.VERIFY_EMAIL, email))
         if owner:
             _turn_away(work, owner)
             return None
         work.record(EventKind.REGISTERED, user.id)
-        verify_email.send_link(work, user)
-        return None if settings.require_email_verification else sign_in.after_password(work, user, options)
+        if settings.require_email_verification:
+            verify_email.send_link(work, user)
+            return None
+        # Limited, because an address can be registered, deleted and registered again without end.
+        verify_email.send_link_unless_limited(work, user)
+        return sign_in.after_password(work, user, options)
+
+
+def _add_or_find_owner(work: Work, user: User) -> User | None:
+    # The owner may give the address up between the two statements.
+    while not users.add(work.connection, user):
+        if owner := users.by_email(work.connection, user.email, lock=True):
+            return owner
+    return None
 
 
 def _turn_away(work: Work, owner: User) -> None:

@@ -1,5 +1,7 @@
 """Choose a new password through a link in the mail. It signs nobody in, so the second factor still applies."""
 
+import time
+
 from authapp.domain import users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
@@ -13,16 +15,20 @@ from authapp.flows.change_password import store_password
 from authapp.flows.services import Services
 from authapp.flows.work import begin
 
+# Queueing a message takes long enough to be timed from outside, so every answer is held back for longer.
+LEAST_SECONDS = 0.05
+
 
 def request_reset(services: Services, client: Client, email: str) -> None:
     """Earlier links stay good, so a stranger who asks again cannot spoil the one the owner is about to open."""
-    email = clean_email(email)
+    email, answer_at = clean_email(email), time.monotonic() + LEAST_SECONDS
     with begin(services, client) as work:
         user = users.by_email(work.connection, email, lock=True)
-        links.use_mail_limits(work, email)
+        work.use_limits(*links.mail_buckets(work, Purpose.RESET_PASSWORD, email))
         work.record(EventKind.PASSWORD_RESET_REQUESTED, user.id if user else None)
         if user and user.is_active:
             work.send_mail("reset_password", user, link=links.new_link(work, Purpose.RESET_PASSWORD, user))
+    time.sleep(max(0, answer_at - time.monotonic()))
 
 
 def reset_password(services: Services, client: Client, token: str, new: str) -> None:

@@ -40,13 +40,32 @@ def with_password(
         # The password may have been changed, or the user disabled, while bcrypt ran.
         if not (verdict.correct and user and user.is_active and _same_password(user, hashed_for)):
             guessing.failed(work, buckets, EventKind.SIGN_IN_FAILED, user, _failure(user))
-            raise work.after_commit(Refusal("invalid_credentials"))
+            raise work.after_commit(_wrong_password(services))
         if verdict.better_hash:
             users.update(work.connection, user.id, password_hash=verdict.better_hash)
         if services.settings.require_email_verification and not user.email_verified:
-            verify_email.send_link_unless_limited(work, user)
-            raise work.after_commit(Refusal("email_not_verified"))
+            raise work.after_commit(_ask_to_verify(work, user, buckets))
         return after_password(work, user, options)
+
+
+def _wrong_password(services: Services) -> Refusal:
+    if not services.settings.require_email_verification:
+        return Refusal("invalid_credentials")
+    return Refusal(
+        "invalid_credentials",
+        "The email address or password is not right, or the address is not confirmed yet. "
+        "If your account is new, open the link we sent you.",
+    )
+
+
+def _ask_to_verify(work: Work, user: User, buckets: list[Bucket]) -> Refusal:
+    verify_email.send_link_unless_limited(work, user)
+    if user.last_sign_in_at:
+        return Refusal("email_not_verified")
+    # Answered and counted as a wrong password. Otherwise a stranger could register an address, sign in with
+    # the password they chose, and tell from the answer whether the address had been free.
+    work.services.limiter.count(work.connection, buckets, work.now)
+    return _wrong_password(work.services)
 
 
 def after_password(work: Work, user: User, options: SessionOptions) -> Grant:

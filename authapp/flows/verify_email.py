@@ -1,15 +1,12 @@
 """Prove that the account's address reaches its owner."""
 
-import contextlib
-
-from authapp.domain import users
+from authapp.domain import limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
-from authapp.errors import Refusal
 from authapp.flows import links
 from authapp.flows.services import Services
 from authapp.flows.work import Work, begin
@@ -20,8 +17,9 @@ def send_link(work: Work, user: User) -> None:
 
 
 def send_link_unless_limited(work: Work, user: User) -> None:
-    with contextlib.suppress(Refusal):
-        links.use_mail_limits(work, user.email)
+    # Not the buckets that answer 429: what is left in those would tell a stranger that a link went out.
+    bucket = limits.MAIL_PER_RECIPIENT.of("unasked", user.email)
+    if work.services.limiter.use_if_free(work.connection, [bucket], work.now):
         send_link(work, user)
 
 
@@ -29,7 +27,7 @@ def resend_link(services: Services, client: Client, identity: Identity) -> None:
     with begin(services, client) as work:
         user, _ = work.signed_in(identity)
         if not user.email_verified:
-            links.use_mail_limits(work, user.email)
+            work.use_limits(*links.mail_buckets(work, Purpose.VERIFY_EMAIL, user.email))
             send_link(work, user)
 
 

@@ -1,11 +1,14 @@
 """Leases, by which one process among all nodes does a job at a time. A dead holder's lease runs out."""
 
+import contextlib
 import secrets
+import threading
+from collections.abc import Iterator
 
 import sqlalchemy as sa
 
 from authapp.infra import clock
-from authapp.infra.database import Database, Moment, metadata, upsert
+from authapp.infra.database import OUTAGES, Database, Moment, metadata, upsert
 
 table = sa.Table(
     "leases",
@@ -38,6 +41,25 @@ class Lease:
                 .returning(table.c.name)
             )
             return bool(connection.execute(statement).all())
+
+    @contextlib.contextmanager
+    def renewed(self) -> Iterator[None]:
+        """Keep a lease that is held through a step that may outlast it, and then release it."""
+        done = threading.Event()
+
+        def renew() -> None:
+            while not done.wait(self._seconds / 4):
+                with contextlib.suppress(*OUTAGES):
+                    self.hold()
+
+        renewer = threading.Thread(target=renew, name=f"authapp-{self._name}-lease", daemon=True)
+        renewer.start()
+        try:
+            yield
+        finally:
+            done.set()
+            renewer.join()
+            self.release()
 
     def release(self) -> None:
         mine = table.update().where(table.c.name == self._name, table.c.holder == self._holder)

@@ -7,16 +7,18 @@ import secrets
 import smtplib
 import ssl
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from email.message import EmailMessage
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from authapp.errors import AuthappError
-from authapp.infra import clock
 
 logger = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 10
+# A server may scan a message before it answers. Giving up on it then would send the message again and again.
+_ACCEPTANCE_SECONDS = 120
 _DEFAULT_PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
 
 
@@ -39,6 +41,8 @@ class SmtpTransport:
 
     def send(self, message: EmailMessage) -> None:
         with self.connect() as server:
+            if server.sock:
+                server.sock.settimeout(_ACCEPTANCE_SECONDS)
             try:
                 server.send_message(message)
             except smtplib.SMTPRecipientsRefused as error:
@@ -56,7 +60,7 @@ class SmtpTransport:
                 if self._url.scheme == "smtp+starttls":
                     server.starttls(context=ssl.create_default_context())
                 if self._url.username:
-                    server.login(unquote(self._url.username), unquote(self._url.password or ""))
+                    _log_in(server, unquote(self._url.username), unquote(self._url.password or ""))
                 yield server
                 # The message is accepted by now; a failed goodbye must not send it twice.
                 with contextlib.suppress(OSError):
@@ -72,6 +76,13 @@ class SmtpTransport:
         return smtplib.SMTP(host, port, self._own_host, timeout=TIMEOUT_SECONDS)
 
 
+def _log_in(server: smtplib.SMTP, user: str, password: str) -> None:
+    # smtplib's own error would quote the character, and so put a part of the password in the log.
+    if not (user + password).isascii():
+        raise MailServerDown("the user name and password in SMTP_URL must be ASCII")
+    server.login(user, password)
+
+
 def _failure(code: int, text: bytes) -> AuthappError:
     # 5.7.x is a refusal by policy, such as "relaying denied": our set-up is wrong, not the address.
     is_bad_address = code in (501, 550, 551, 553) and b"5.7." not in text
@@ -83,13 +94,15 @@ class FolderTransport:
         self._folder = folder
 
     def send(self, message: EmailMessage) -> None:
-        stamp = clock.as_datetime(clock.now()).strftime("%Y%m%dT%H%M%S.%f")
+        stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%f")
         path = self._folder / f"{stamp}-{secrets.token_hex(4)}.eml"
         draft = path.with_suffix(".tmp")
         try:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             with os.fdopen(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:
                 file.write(message.as_bytes(policy=message.policy.clone(utf8=True)))  # type: ignore[call-arg]
+                file.flush()
+                os.fsync(file.fileno())
             draft.rename(path)
         except OSError as error:
             raise MailServerDown(str(error)) from None

@@ -23,7 +23,9 @@ class Places:
             record = self._reader.get(address) if ipaddress.ip_address(address).is_global else None
         except (maxminddb.InvalidDatabaseError, ValueError):
             return None
-        return ", ".join(filter(None, (_name(record, "city"), _name(record, "country")))) or None
+        # Once only for a city that is its own country.
+        names = dict.fromkeys((_name(record, "city"), _name(record, "country")))
+        return ", ".join(filter(None, names)) or None
 
 
 def _name(record: Any, part: str) -> str | None:

@@ -1,5 +1,6 @@
 """Turn a queued letter into a message with a plain-text and an HTML part, both from one template."""
 
+import re
 from email.headerregistry import Address
 from email.message import EmailMessage
 from email.policy import SMTP
@@ -23,7 +24,7 @@ class Composer:
         settings, written_at = self._settings, clock.as_datetime(letter.written_at)
         name = f"mail/{letter.template}.jinja"
         context = {
-            **letter.context,
+            **{key: _defused(key, value) for key, value in letter.context.items()},
             "app_name": settings.app_name,
             "public_url": settings.public_url,
             "time": f"{written_at.day} {written_at:%B %Y, %H:%M} UTC",
@@ -48,6 +49,16 @@ class Composer:
         if text.isascii():
             return "7bit"
         return "quoted-printable" if self._settings.smtp_url else "8bit"
+
+
+def _defused(key: str, value: str | None) -> str | None:
+    """A stranger can choose these, and mail programs make a link of any address or telephone number."""
+    if value and key in ("device", "session_device"):
+        return " ".join(re.findall("[A-Za-z]+", value)) or "Unknown device"
+    if value and key == "new_email":
+        user, _, domain = value.rpartition("@")
+        return f"{user[:2]}***@{domain[:2].rstrip('.')}***"
+    return value
 
 
 def _mailbox(email: str) -> Address:

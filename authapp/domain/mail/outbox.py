@@ -9,8 +9,6 @@ from authapp.domain import ids, users
 from authapp.infra.database import Moment, RowNumber, metadata
 from authapp.infra.vault import Vault
 
-_LONGEST_RETRY_SECONDS = 300
-
 table = sa.Table(
     "outbox",
     metadata,
@@ -39,6 +37,7 @@ class Letter:
 class Queued:
     number: int
     attempts: int
+    queued_at: float
     letter: Letter | None
 
 
@@ -63,14 +62,14 @@ def next_due(connection: sa.Connection, vault: Vault, now: float) -> Queued | No
     if not (row := connection.execute(due.limit(1)).first()):
         return None
     text = vault.unseal(row.sealed_letter)
-    return Queued(row.number, row.attempts, Letter(**json.loads(text)) if text else None)
+    return Queued(row.number, row.attempts, row.queued_at, Letter(**json.loads(text)) if text else None)
 
 
 def remove(connection: sa.Connection, queued: Queued) -> None:
     connection.execute(table.delete().where(table.c.number == queued.number))
 
 
-def postpone(connection: sa.Connection, queued: Queued, now: float) -> None:
-    wait = min(2 ** min(queued.attempts, 10), _LONGEST_RETRY_SECONDS)
+def postpone(connection: sa.Connection, queued: Queued, now: float, *, longest_wait: float) -> None:
+    wait = min(2 ** min(queued.attempts, 20), longest_wait)
     values = {"attempts": queued.attempts + 1, "send_after": now + wait}
     connection.execute(table.update().where(table.c.number == queued.number).values(values))

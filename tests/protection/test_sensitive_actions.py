@@ -1,0 +1,173 @@
+"""Re-authentication, and deleting an account."""
+
+import pytest
+
+from authapp.flows import administer
+from authapp.infra.database import metadata
+from tests.protection.steps import (
+    NEW_EMAIL,
+    REVOKED,
+    WRONG,
+    code_for,
+    dump,
+    enrol,
+    first_step,
+    forgot,
+    sqlite_only,
+    subjects,
+    tally,
+)
+from tests.support.devices import EMAIL, PASSWORD, SAFARI_ON_IPHONE, outcome
+from tests.support.site import DAY, MINUTE, OPERATOR, at_once
+
+NOT_RECENT = (403, "reauthentication_required")
+SENSITIVE = [
+    ("POST", "/auth/email", {"email": NEW_EMAIL}),
+    ("POST", "/auth/totp/recovery-codes", None),
+    ("POST", "/auth/totp", None),
+    ("POST", "/auth/totp/confirm", {"code": "wrong"}),
+    ("DELETE", "/auth/totp", None),
+    ("DELETE", "/auth/profile", None),
+]
+SENSITIVE_PAGES = ["email", "totp", "totp/confirm", "recovery-codes", "totp/remove", "delete"]
+
+
+def confirm(device, password=PASSWORD, **more):
+    return device.call("POST", "/auth/reauthenticate", {"password": password, **more})
+
+
+@pytest.mark.parametrize("transport", ["cookie", "body"])
+def test_sensitive_routes_need_a_recent_sign_in_which_a_refresh_is_not(site, clock, transport):
+    device = site.registered(transport=transport)
+    secret, _ = enrol(device)
+    clock.advance(10 * MINUTE)
+    assert outcome(device.call(*SENSITIVE[0])) == 202
+    clock.advance(1)
+    device.refresh()
+    assert tally(device.call(*each) for each in SENSITIVE) == {NOT_RECENT: len(SENSITIVE)}
+
+    assert outcome(confirm(device, code=code_for(secret))) == 200
+    assert [outcome(device.call(*each)) for each in SENSITIVE] == [
+        202,
+        200,
+        200,
+        (403, "invalid_code"),
+        204,
+        204,
+    ]
+
+
+@sqlite_only
+def test_confirming_needs_both_factors_and_a_failure_signs_nobody_out(site, clock):
+    device = site.registered()
+    secret, _ = enrol(device)
+    clock.advance(11 * MINUTE)
+    code = code_for(secret)
+
+    assert outcome(confirm(device, "a wrong guess", code=code)) == (403, "invalid_credentials")
+    assert outcome(confirm(device)) == (403, "mfa_required")
+    assert outcome(confirm(device, code="wrong")) == (403, "invalid_code")
+    assert site.events()[-2:] == [("confirmation_failed", "password"), ("confirmation_failed", "code")]
+    assert outcome(device.call(*SENSITIVE[0])) == NOT_RECENT
+
+    assert outcome(confirm(device, code=code)) == 200
+    assert device.verify().json["amr"] == ["pwd", "otp"]
+    assert outcome(confirm(device, code=code)) == (403, "invalid_code")
+
+
+@pytest.mark.parametrize("transport", ["cookie", "body"])
+def test_copy_of_the_old_tokens_gains_nothing_from_the_owners_confirmation(site, clock, transport):
+    owner, thief = site.registered(transport=transport, device_name="Laptop"), site.device()
+    thief.access_token, thief.body_token = owner.access_token, owner.body_token
+    thief.refresh_token = owner.refresh_token
+    site.take_mail()
+    clock.advance(11 * MINUTE)
+
+    confirm(owner)
+
+    assert tally([thief.call(*SENSITIVE[0]), thief.refresh()]) == {REVOKED: 2}
+    assert outcome(owner.refresh()) == 200
+    assert ([each["device_name"] for each in owner.sessions()], subjects(site)) == (["Laptop"], [])
+
+
+@sqlite_only
+@pytest.mark.parametrize("requirement", ["REQUIRE_MFA", "REQUIRE_EMAIL_VERIFICATION"])
+def test_session_from_before_a_requirement_cannot_renew_itself(make_site, clock, requirement):
+    earlier = make_site(SESSION_MAX_TTL="2d").registered(transport="body")
+    device = make_site(SESSION_MAX_TTL="2d", **{requirement: True}).device()
+    device.body_token = earlier.body_token
+    clock.advance(DAY)
+    assert tally([device.refresh(), confirm(device)]) == {200: 2}
+    clock.advance(DAY)
+    assert outcome(device.refresh()) == (401, "session_expired")
+
+
+@sqlite_only
+@pytest.mark.parametrize("name", SENSITIVE_PAGES)
+def test_page_asks_for_password_and_code_and_lands_back(site, clock, name):
+    browser, path = site.registered(), f"/account/security/{name}"
+    secret, _ = enrol(browser)
+    browser.call("POST", "/auth/totp")
+    clock.advance(11 * MINUTE)
+    before = dump(site)
+
+    asking = browser.page(path).request
+    assert asking.path == "/account/confirm"
+    assert browser.submit(path, email=NEW_EMAIL).request.full_path == asking.full_path
+    assert dump(site) == before
+
+    assert browser.submit(asking.full_path, password=PASSWORD).status_code == 403
+    page = browser.submit(asking.full_path, password=PASSWORD, code=code_for(secret))
+    assert (page.status_code, page.request.path) == (200, path)
+
+
+def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
+    bystander = site.registered("bystander@example.com")
+    device = site.device(user_agent=SAFARI_ON_IPHONE, address="203.0.113.77")
+    device.register(name="Ada Lovelace", device_name="Difference engine")
+    other = site.signed_in(transport="body")
+    enrol(device)
+    device.call("POST", "/auth/email", {"email": NEW_EMAIL})
+    device.login(password="a wrong guess")
+    first_step(device)
+    forgot(device)
+    user_id = device.user["id"]
+    with_owner = [name for name, table in metadata.tables.items() if "user_id" in table.c]
+    assert all(site.sql(f"SELECT 1 FROM {name} WHERE user_id = :id", id=user_id) for name in with_owner)
+
+    assert outcome(device.call("DELETE", "/auth/profile")) == 204
+
+    left = dump(site)
+    traces = (user_id, EMAIL, NEW_EMAIL, "Lovelace", "Difference engine", "203.0.113.77", "Safari on iOS")
+    assert [trace for trace in traces if trace in left] == []
+    assert device.refresh_token is None
+    assert tally([device.verify(), other.verify()]) == {REVOKED: 2}
+    assert (other.refresh().status_code, outcome(device.login())) == (401, WRONG)
+    assert outcome(bystander.verify()) == 200
+    assert site.registered().user["id"] != user_id
+
+
+def test_deletion_racing_with_sign_ins_leaves_no_session(site):
+    device = site.registered()
+    rivals = [site.device().login for _ in range(4)] + [lambda: forgot(site.device())]
+    deleted, *others = at_once([lambda: device.call("DELETE", "/auth/profile"), *rivals])
+    assert outcome(deleted) == 204 and set(tally(others)) <= {200, 202, WRONG}
+    assert site.sql("SELECT * FROM sessions") == site.sql("SELECT * FROM outbox") == []
+
+
+@sqlite_only
+def test_deletion_through_the_pages(site):
+    browser = site.registered()
+    assert browser.page("/account/security/delete").status_code == 200
+    assert len(site.sql("SELECT * FROM users")) == 1
+    page = browser.submit("/account/security/delete", email=EMAIL)
+    assert (page.request.path, site.sql("SELECT * FROM users")) == ("/account/login", [])
+
+
+def test_two_administrators_cannot_both_delete_themselves(site):
+    addresses = (EMAIL, NEW_EMAIL)
+    for address in addresses:
+        administer.create_user(site.services, OPERATOR, address, PASSWORD, roles=["admin"])
+    devices = [site.signed_in(address) for address in addresses]
+    responses = at_once([lambda device=device: device.call("DELETE", "/auth/profile") for device in devices])
+    assert tally(responses) == {204: 1, (409, "last_admin"): 1}
