@@ -71,7 +71,9 @@ def _events_in_day(kind: EventKind) -> sa.ScalarSelect[int]:
 
 # Ranges of the (kind, occurred_at) index: no row is read and nothing is sorted, as it would be for GROUP BY.
 _DAY = sa.select(
-    *map(_events_in_day, (EventKind.SIGNED_IN, EventKind.SIGN_IN_FAILED, EventKind.TOKEN_REUSED))
+    _events_in_day(EventKind.SIGNED_IN),
+    _events_in_day(EventKind.SIGN_IN_FAILED),
+    _events_in_day(EventKind.TOKEN_REUSED),
 )
 
 

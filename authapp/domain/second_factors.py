@@ -88,20 +88,6 @@ def store(connection: sa.Connection, user_id: str, **values: object) -> None:
     connection.execute(statement.on_conflict_do_update(index_elements=["user_id"], set_=values))
 
 
-def sealed_secrets(connection: sa.Connection, *, after: str, limit: int) -> dict[str, str]:
-    """By user id, in that order."""
-    query = sa.select(table.c.user_id, table.c.sealed_secret).where(
-        table.c.user_id > after, table.c.sealed_secret.is_not(None)
-    )
-    return dict(connection.execute(query.order_by(table.c.user_id).limit(limit)).all())
-
-
-def swap_seal(connection: sa.Connection, user_id: str, old: str, new: str) -> int:
-    """Needs no lock: it leaves alone a secret that was replaced or removed meanwhile."""
-    unchanged = table.update().where(table.c.user_id == user_id, table.c.sealed_secret == old)
-    return connection.execute(unchanged.values(sealed_secret=new)).rowcount
-
-
 def remove(connection: sa.Connection, user_id: str) -> None:
     for each in (table, recovery_codes):
         connection.execute(each.delete().where(each.c.user_id == user_id))

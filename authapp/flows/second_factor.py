@@ -13,8 +13,6 @@ from authapp.flows import guessing
 from authapp.flows.services import Services
 from authapp.flows.work import Work, begin
 
-_RESEAL_BATCH = 500
-
 
 def recovery_codes_left(services: Services, user_id: str) -> int | None:
     """None if the user has no second factor."""
@@ -97,28 +95,3 @@ def turn_off(work: Work, user: User) -> bool:
         work.record(EventKind.MFA_DISABLED, user.id)
         work.send_mail("second_factor_changed", user, change="off")
     return was_on
-
-
-def reseal_secrets(services: Services) -> int:
-    """Move secrets to the first SECRET_KEY, so that the others can leave the list. Returns how many moved."""
-    moved, after = 0, ""
-    while len(services.settings.secret_key) > 1:
-        with services.database.read() as connection:
-            batch = second_factors.sealed_secrets(connection, after=after, limit=_RESEAL_BATCH)
-        if not batch:
-            break
-        moved += _reseal(services, batch)
-        *_, after = batch
-    return moved
-
-
-def _reseal(services: Services, batch: dict[str, str]) -> int:
-    swaps = [
-        (user_id, old, new) for user_id, old in batch.items() if (new := services.totp_vault.reseal(old))
-    ]
-    if not swaps:
-        return 0
-    with services.database.transaction() as connection:
-        moved = sum(second_factors.swap_seal(connection, *swap) for swap in swaps)
-    services.database.let_others_write()
-    return moved

@@ -1,7 +1,6 @@
 """Encryption and keyed fingerprints under SECRET_KEY, with separate keys for each purpose."""
 
 import base64
-import contextlib
 import hmac
 from collections.abc import Sequence
 
@@ -15,7 +14,7 @@ class Vault:
 
     def __init__(self, secrets: Sequence[str], purpose: str) -> None:
         keys = [Fernet(base64.urlsafe_b64encode(_derive(secret, f"seal {purpose}"))) for secret in secrets]
-        self._fernet, self._older = MultiFernet(keys), keys[1:]
+        self._fernet = MultiFernet(keys)
         self._fingerprint_key = _derive(secrets[0], f"fingerprint {purpose}")
 
     def seal(self, text: str) -> str:
@@ -27,13 +26,6 @@ class Vault:
             return self._fernet.decrypt(sealed).decode()
         except InvalidToken:
             return None
-
-    def reseal(self, sealed: str) -> str | None:
-        """The same text under the first secret; None unless one of the others sealed it."""
-        for key in self._older:
-            with contextlib.suppress(InvalidToken):
-                return self.seal(key.decrypt(sealed).decode())
-        return None
 
     def fingerprint(self, text: str) -> str:
         return hmac.digest(self._fingerprint_key, text.encode(), "sha256").hex()

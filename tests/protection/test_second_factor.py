@@ -7,7 +7,8 @@ import pytest
 import segno
 
 from authapp.domain import second_factors
-from authapp.flows import administer, second_factor
+from authapp.flows import administer
+from authapp.flows.reseal import SealedUnder, reseal
 from tests.protection.steps import (
     NEW_PASSWORD,
     WRONG,
@@ -215,11 +216,11 @@ def test_dump_holds_no_secret_and_no_recovery_code(make_site):
     ]
 
 
-def test_secret_key_rotation(site, make_site, settings, caplog, monkeypatch):
-    monkeypatch.setattr(second_factor, "_RESEAL_BATCH", 2)
+def test_secret_key_rotation(site, make_site, settings, caplog):
     secrets = {
         email: enrol(site.registered(email)) for email in (EMAIL, *(f"{n}@example.com" for n in "bcd"))
     }
+    site.take_mail()
     (secret, codes), dropped = secrets[EMAIL], make_site(SECRET_KEY=NEW_KEY)
     assert outcome(login_with_code(dropped.device(), code_for(secret))) == WRONG_CODE
     assert "SECRET_KEY that is not listed" in caplog.text
@@ -227,7 +228,7 @@ def test_secret_key_rotation(site, make_site, settings, caplog, monkeypatch):
 
     rotated = make_site(SECRET_KEY=[NEW_KEY, settings["SECRET_KEY"]])
     assert outcome(login_with_code(rotated.device(), code_for(secret))) == 200
-    assert [second_factor.reseal_secrets(rotated.services) for _ in range(2)] == [3, 0]
+    assert [list(reseal(rotated.services)).count(SealedUnder.OLDER_KEY) for _ in range(2)] == [3, 0]
 
     for email, (secret, _) in secrets.items():
         assert outcome(login_with_code(dropped.device(), code_for(secret, 1), email=email)) == 200
