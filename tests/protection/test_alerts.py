@@ -4,8 +4,6 @@ import re
 from datetime import UTC, datetime
 
 import pytest
-from mmdb_writer import MMDBWriter
-from netaddr import IPSet
 
 from authapp.errors import SettingsError
 from authapp.flows import administer
@@ -24,6 +22,7 @@ from tests.protection.steps import (
     subjects,
 )
 from tests.support.devices import EMAIL, PASSWORD, SAFARI_ON_IPHONE, outcome
+from tests.support.places import write_geoip_database
 from tests.support.site import HOUR, OPERATOR, link_in, text_of, token_in
 
 pytestmark = sqlite_only
@@ -40,14 +39,7 @@ PLACES = {
 
 @pytest.fixture(scope="module")
 def geoip_database(tmp_path_factory):
-    writer = MMDBWriter(ip_version=6, ipv4_compatible=True, database_type="GeoIP2-City")
-    for network, names in PLACES.items():
-        writer.insert_network(
-            IPSet([network]), {part: {"names": {"en": name}} for part, name in names.items()}
-        )
-    path = tmp_path_factory.mktemp("places") / "city.mmdb"
-    writer.to_db_file(str(path))
-    return path
+    return write_geoip_database(tmp_path_factory.mktemp("places") / "city.mmdb", PLACES)
 
 
 @pytest.fixture
