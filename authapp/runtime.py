@@ -21,6 +21,7 @@ from authapp.errors import Refusal
 from authapp.flows.clean_up import clean_up_if_due
 from authapp.flows.deliver_mail import deliver_due_mail
 from authapp.flows.services import Services
+from authapp.flows.sign_out_in_batches import resume_sign_outs
 from authapp.infra import clock, schema
 from authapp.infra.database import OUTAGES, describe_outage
 from authapp.infra.engines import WAIT_SECONDS
@@ -28,6 +29,7 @@ from authapp.infra.engines import WAIT_SECONDS
 logger = logging.getLogger(__name__)
 
 _MAIL_INTERVAL_SECONDS = 0.5
+_SIGN_OUT_INTERVAL_SECONDS = 1
 # How often to look whether a cleanup is due. The database says when, so all processes keep one timetable.
 _CLEANUP_LOOK_SECONDS = 60
 
@@ -85,12 +87,13 @@ class Runtime:
                 self._services.blacklist.link.forget_connections()
 
     def _start_jobs(self) -> None:
-        services, blacklist = self._services, self._services.blacklist
+        services, blacklist, stopping = self._services, self._services.blacklist, self._stopping.is_set
         self._threads = []
         if not services.settings.background_jobs:
             return
-        self._repeat("mail", _MAIL_INTERVAL_SECONDS, lambda: deliver_due_mail(services))
-        clean_up = partial(clean_up_if_due, services, clock.now(), self._stopping.is_set)
+        self._repeat("mail", _MAIL_INTERVAL_SECONDS, partial(deliver_due_mail, services, stopping=stopping))
+        self._repeat("sign-out", _SIGN_OUT_INTERVAL_SECONDS, partial(resume_sign_outs, services))
+        clean_up = partial(clean_up_if_due, services, clock.now(), stopping)
         self._repeat("cleanup", min(services.settings.cleanup_interval, _CLEANUP_LOOK_SECONDS), clean_up)
         if blacklist:
             self._repeat("blacklist", SYNC_INTERVAL_SECONDS, lambda: blacklist.sync_in_turn(clock.now()))
