@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import hiredis
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
@@ -33,8 +34,8 @@ class RedisConnection:
 
     def send(self, *commands: Command) -> list[Any]:
         """Send the commands in one round trip, and return their replies."""
-        packed = b"".join(self._connection.pack_commands(commands))
-        self._connection.send_packed_command([packed], check_health=False)
+        packed = [hiredis.pack_command(tuple(command)) for command in commands]  # type: ignore[arg-type]
+        self._connection.send_packed_command([b"".join(packed)], check_health=False)
         return [self._connection.read_response() for _ in commands]
 
     def close(self) -> None:
