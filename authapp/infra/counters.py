@@ -1,86 +1,106 @@
 """Counters that the processes of one node add up, through files in a folder.
 
 Each process locks the first free file and counts on from what it holds. So totals outlast a worker, however
-it ends, and there are never more files than processes at one time. prometheus_client's own multi-process
-mode does neither that nor anything without a variable that would take over a host app's metrics too.
+it ends, and there are never more files than processes at one time. prometheus_client's multi-process mode
+leaves a file for every worker there has been, and needs a variable that would take over a host app's metrics.
 """
 
 import fcntl
 import itertools
 import logging
+import mmap
 import os
 import struct
 import threading
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-
-from prometheus_client.mmap_dict import MmapedDict
 
 logger = logging.getLogger(__name__)
 
-# Room for every label set. Written out at once: touching a hole in a mapped file on a full disk kills the process.
-_FILE_BYTES = 1024 * 1024
+Key = tuple[str, ...]
+
+# A total, then its key: the parts joined by tabs, padded with zeros.
+_RECORD = struct.Struct("d248s")
+_RECORDS = 4096
+_FILE_BYTES = _RECORDS * _RECORD.size
+_DOUBLES_PER_RECORD = _RECORD.size // 8
 
 
 class Counters:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._lock = threading.Lock()
-        self._file: MmapedDict | None = None
+        self._file: _File | None = None
         self._claimed_by: int | None = None
         self._has_warned = False
 
-    def add(self, amounts: Iterable[tuple[str, float]]) -> None:
+    def add(self, amounts: Iterable[tuple[Key, float]]) -> None:
         with self._lock:
             if file := self._own_file():
-                for key, amount in amounts:
-                    file.write_value(key, file.read_value(key)[0] + amount, 0)  # type: ignore[no-untyped-call]
+                file.add(amounts)
 
-    def totals(self) -> dict[str, float] | None:
+    def totals(self) -> dict[Key, float] | None:
         """None if this process cannot count, and the totals would be wrong."""
         with self._lock:
             if not self._own_file():
                 return None
-        totals: dict[str, float] = defaultdict(float)
+        totals: dict[Key, float] = defaultdict(float)
         for path in self._folder.glob("*.counters"):
-            for key, value in _read(path).items():
-                totals[key] += value
+            for _, key, total in _records_in(path.read_bytes()):
+                totals[key] += total
         return totals
 
-    def _own_file(self) -> MmapedDict | None:
+    def _own_file(self) -> "_File | None":
         if self._claimed_by != os.getpid():
             try:
-                self._file, self._claimed_by = self._claim(), os.getpid()
+                self._file, self._claimed_by = _File(_claim(self._folder)), os.getpid()
             except OSError as error:
                 if not self._has_warned:
                     logger.warning("Requests are not counted until DATA_DIR can be written: %s", error)
                 self._file, self._has_warned = None, True
         return self._file
 
-    def _claim(self) -> MmapedDict:
-        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for number in itertools.count():
-            path = self._folder / f"{number}.counters"
-            with path.open("ab", buffering=0) as file:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    continue
-                if not _read(path):
-                    file.truncate(0)
-                while (missing := _FILE_BYTES - path.stat().st_size) > 0:
-                    file.write(bytes(missing))
-                # The copy keeps the lock until this process ends.
-                os.dup(file.fileno())
-                break
-        return MmapedDict(str(path))  # type: ignore[no-untyped-call]
+
+class _File:
+    def __init__(self, memory: mmap.mmap) -> None:
+        self._memory, self._doubles = memory, memoryview(memory).cast("d")
+        taken = {number: key for number, key, _ in _records_in(memory[:])}
+        self._places = {key: number * _DOUBLES_PER_RECORD for number, key in taken.items()}
+        self._free = (number for number in range(_RECORDS) if number not in taken)
+
+    def add(self, amounts: Iterable[tuple[Key, float]]) -> None:
+        for key, amount in amounts:
+            if key in self._places or self._make_place(key):
+                self._doubles[self._places[key]] += amount
+
+    def _make_place(self, key: Key) -> bool:
+        if (number := next(self._free, None)) is None:
+            return False
+        _RECORD.pack_into(self._memory, number * _RECORD.size, 0, "\t".join(key).encode())
+        self._places[key] = number * _DOUBLES_PER_RECORD
+        return True
 
 
-def _read(path: Path) -> dict[str, float]:
-    """Nothing, from a file that a power cut left damaged."""
-    try:
-        entries = MmapedDict.read_all_values_from_file(path)  # type: ignore[no-untyped-call]
-        return {key: value for key, value, *_ in entries if key}
-    except (RuntimeError, ValueError, struct.error):
-        return {}
+def _claim(folder: Path) -> mmap.mmap:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    numbers = itertools.count()
+    while True:
+        with (folder / f"{next(numbers)}.counters").open("a+b") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                continue
+            # Written out at once: touching a hole in a mapped file on a full disk kills the process.
+            file.write(bytes(max(0, _FILE_BYTES - file.seek(0, os.SEEK_END))))
+            file.flush()
+            # The map has its own copy of the descriptor, which keeps the lock.
+            return mmap.mmap(file.fileno(), _FILE_BYTES)
+
+
+def _records_in(content: bytes) -> Iterator[tuple[int, Key, float]]:
+    """Those that have counted something, and so have their whole key. The file may be short, while it is made."""
+    whole = content.ljust(_FILE_BYTES, b"\0")[:_FILE_BYTES]
+    for number, (total, key) in enumerate(_RECORD.iter_unpack(whole)):
+        if total > 0:
+            yield number, tuple(key.rstrip(b"\0").decode(errors="replace").split("\t")), total

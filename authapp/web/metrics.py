@@ -3,7 +3,6 @@
 import bisect
 import itertools
 import socket
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -12,11 +11,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from authapp.domain.sessions.rules import Outcome
 from authapp.errors import REFUSALS, Refusal
-from authapp.infra.counters import Counters
+from authapp.infra.counters import Counters, Key
 from authapp.infra.trace import Trace
 from authapp.settings import Settings
 
 _BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_BUCKETS = [*(str(float(bound)) for bound in _BOUNDS), "+Inf"]
 _SERVED = [each.name.lower() for each in Outcome if each not in (Outcome.REUSE, Outcome.UNKNOWN)]
 
 # name: (help, labels, the values that are shown from the start, so that an alert sees the first increase)
@@ -34,18 +34,18 @@ class Metrics:
         self._counters = Counters(settings.data_dir / "metrics" / f"{socket.gethostname()}-{settings.port}")
 
     def count(self, trace: Trace, method: str, route: str, status: str, seconds: float) -> None:
-        amounts = [
-            (f"requests\t{method}\t{route}\t{status}", 1),
-            (f"bucket\t{route}\t{bisect.bisect_left(_BOUNDS, seconds)}", 1),
-            (f"seconds\t{route}", seconds),
+        amounts: list[tuple[Key, float]] = [
+            (("requests", method, route, status), 1),
+            (("bucket", route, _BUCKETS[bisect.bisect_left(_BOUNDS, seconds)]), 1),
+            (("seconds", route), seconds),
         ]
         if trace.refusal:
-            amounts.append((f"refusals\t{trace.refusal}", 1))
+            amounts.append((("refusals", trace.refusal), 1))
         if trace.redis_missed:
-            amounts.append((f"redis_misses\t{trace.redis_missed}", 1))
+            amounts.append((("redis_misses", trace.redis_missed), 1))
         if route == "/auth/refresh" and method == "POST":
             is_refused = trace.refusal and trace.refusal != "refresh_token_reused"
-            amounts.append((f"refreshes\t{'refused' if is_refused else trace.refresh_outcome}", 1))
+            amounts.append((("refreshes", "refused" if is_refused else trace.refresh_outcome), 1))
         self._counters.add(amounts)
 
     def exposition(self, *, redis_degraded: bool | None) -> bytes:
@@ -59,15 +59,14 @@ class Metrics:
 
 @dataclass(frozen=True, slots=True)
 class _Scrape:
-    totals: Mapping[str, float]
+    totals: Mapping[Key, float]
     redis_degraded: bool | None
 
     def collect(self) -> Iterator[Metric]:
         for name, (help_text, labels, always_shown) in _COUNTERS.items():
             family = CounterMetricFamily(f"authapp_{name}", help_text, labels=labels)
-            for values, total in sorted(
-                ({(value,): 0 for value in always_shown} | self._series(name)).items()
-            ):
+            series = {(value,): 0 for value in always_shown} | self._series(name)
+            for values, total in sorted(series.items()):
                 family.add_metric(values, total)
             yield family
         yield self._durations()
@@ -79,12 +78,10 @@ class _Scrape:
         family = HistogramMetricFamily(
             "authapp_request_duration_seconds", "Time to answer.", labels=["route"]
         )
-        counts, bounds = defaultdict(float, self._series("bucket")), [*map(str, map(float, _BOUNDS)), "+Inf"]
         for (route,), seconds in sorted(self._series("seconds").items()):
-            so_far = itertools.accumulate(counts[route, str(index)] for index in range(len(bounds)))
-            family.add_metric([route], list(zip(bounds, so_far, strict=True)), seconds)
+            so_far = itertools.accumulate(self.totals.get(("bucket", route, each), 0) for each in _BUCKETS)
+            family.add_metric([route], list(zip(_BUCKETS, so_far, strict=True)), seconds)
         return family
 
-    def _series(self, name: str) -> dict[tuple[str, ...], float]:
-        split = ((key.split("\t"), total) for key, total in self.totals.items())
-        return {tuple(values): total for (kind, *values), total in split if kind == name}
+    def _series(self, name: str) -> dict[Key, float]:
+        return {key[1:]: total for key, total in self.totals.items() if key[0] == name}

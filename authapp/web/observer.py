@@ -3,8 +3,8 @@
 import logging
 import random
 import re
-import time
 from collections.abc import Iterable
+from time import perf_counter
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -27,7 +27,7 @@ class Observer:
         self._log = access_log.AccessLog() if is_logged else None
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        began = time.perf_counter()
+        began = perf_counter()
         request_id = environ.get("HTTP_X_REQUEST_ID")
         if not (request_id and _is_sane_id(request_id)):
             # It only has to be unique, and `secrets` would cost a system call.
@@ -36,7 +36,7 @@ class Observer:
 
         def start(status: str, headers: list[Header], exc_info: Any = None) -> Any:
             if self._log or self._metrics:
-                self._report(environ, notes, status[:3], time.perf_counter() - began)
+                self._report(environ, notes, status[:3], perf_counter() - began)
             headers.append(("X-Request-Id", request_id))
             return start_response(status, headers, exc_info)
 
