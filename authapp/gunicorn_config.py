@@ -32,6 +32,10 @@ loglevel = _settings.log_level
 worker_tmp_dir = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # noqa: S108
 
 
+def pre_request(_worker: Any, _request: Any) -> None:
+    """In place of gunicorn's, which at debug level logs the path, and so any token in it."""
+
+
 def post_worker_init(worker: Any) -> None:
     if site := _site_of(worker):
         site.runtime.start_if_possible()
