@@ -24,7 +24,7 @@ def test_the_example_guards_its_views_and_manages_sessions(site, settings, tmp_p
 
     with Node(tmp_path, {**settings, "PORT": port}, command) as node:
         ada, kiosk, support = (RemoteDevice(node.url) for _ in range(3))
-        assert "Your devices" in ada.call("GET", "/").text
+        assert "Your devices" in ada.send("GET", "/").text
         assert outcome(ada.call("GET", "/api/me")) == (401, "access_token_missing")
 
         ada.register()
