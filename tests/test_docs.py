@@ -69,6 +69,12 @@ def test_every_reason_for_ending_is_documented():
     assert [reason for reason in EndReason if f"`{reason}`" not in read("docs/sessions.md")] == []
 
 
+def test_every_test_that_the_asvs_review_cites_exists():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    cited = set(re.findall(r"`(test_\w+)`", (ROOT / "docs/asvs.md").read_text()))
+    assert len(cited) > 40 and {name for name in cited if f"def {name}(" not in tests} == set()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

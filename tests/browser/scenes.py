@@ -5,7 +5,7 @@ import threading
 import time
 from unittest import mock
 
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
 
 from authapp.flows import administer
 from authapp.infra import clock
@@ -38,12 +38,17 @@ def lived_in_site(folder):
     settings = {"DATA_DIR": folder, "PORT": port, "GEOIP_DATABASE": places, "TRUSTED_PROXIES": 1}
     with contextlib.closing(Site({**settings, "BCRYPT_ROUNDS": 4, "ACCESS_LOG": "off"})) as site:
         _add_history(site)
-        server = make_server("127.0.0.1", port, site.app, threaded=True)
+        server = make_server("127.0.0.1", port, site.app, threaded=True, request_handler=_Unlogged)
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield site
         finally:
             server.shutdown()
+
+
+class _Unlogged(WSGIRequestHandler):
+    def log_request(self, *_outcome):
+        pass
 
 
 def _ago(seconds):
