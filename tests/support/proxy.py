@@ -57,6 +57,48 @@ class Relay:
         _close(sink)
 
 
+class SilentRelay(Relay):
+    """Its cut loses what is sent and tells nobody, as a firewall that drops packets does."""
+
+    _is_silent = False
+
+    def __exit__(self, *_error):
+        super().cut()
+        _close(self._listener)
+
+    def cut(self):
+        self._is_silent = True
+
+    def mend(self):
+        # A connection that has lost bytes cannot go on.
+        super().cut()
+        super().mend()
+        self._is_silent = False
+
+    def _pump(self, source, sink, *_direction):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                if not self._is_silent:
+                    sink.sendall(data)
+        _close(sink)
+
+
+class ReplyDropper(Relay):
+    """Passes a request on, keeps the whole reply in `dropped`, and hangs up. For `Connection: close`."""
+
+    def __init__(self, target_port):
+        super().__init__(target_port)
+        self.dropped = []
+
+    def _pump(self, source, sink, from_client, last_speaker):
+        if from_client:
+            super()._pump(source, sink, from_client, last_speaker)
+            return
+        with contextlib.suppress(OSError):
+            self.dropped.append(b"".join(iter(lambda: source.recv(65536), b"")))
+        _close(sink)
+
+
 def _close(connection):
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)

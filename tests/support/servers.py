@@ -83,6 +83,16 @@ class Server:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.process.pid, number)
 
+    def children(self):
+        """Their process ids. Needs Linux."""
+        found = set()
+        for path in Path("/proc").glob("[0-9]*/stat"):
+            with contextlib.suppress(OSError):
+                state, parent = path.read_text().rpartition(")")[2].split()[:2]
+                if int(parent) == self.process.pid and state != "Z":
+                    found.add(int(path.parent.name))
+        return found
+
     def kill(self):
         self.signal_all(signal.SIGKILL)
         self.process.wait()
@@ -127,6 +137,15 @@ class Postgres(Server):
         command = [self.programs / "postgres", "-D", self.folder / "data", *options]
         self.launch(command, self.folder / "log", cwd=self.folder, **self._as_user)
         return self.wait_until_ready(lambda: self.run("SELECT 1"), [psycopg.OperationalError])
+
+    def crash(self):
+        """Its children each lead a process group of their own, so `kill` would leave them running."""
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.process.pid, os.WSTOPPED)
+        for child in self.children():
+            os.kill(child, signal.SIGKILL)
+        wait_until(lambda: not self.children())
+        self.kill()
 
     def url(self, database):
         return f"postgresql://authapp@127.0.0.1:{self.port}/{database}"

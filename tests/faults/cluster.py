@@ -1,0 +1,93 @@
+"""Two nodes of two workers each, on one database."""
+
+import contextlib
+import json
+import sys
+
+import requests
+
+from tests.conftest import SECRETS
+from tests.faults.entry import Controls
+from tests.faults.scale import SCALE
+from tests.support.servers import Node, Postgres, Redis, wait_until
+
+WORKERS = 2
+_GUNICORN = (sys.executable, "-m", "gunicorn", "-c", "python:authapp.gunicorn_config")
+
+
+class ControlledNode(Node):
+    def __init__(self, folder, name, settings, *options):
+        self.controls = Controls(folder / f"{name}.controls")
+        own = {"WEB_CONCURRENCY": WORKERS, "FAULT_CONTROLS": self.controls.path}
+        super().__init__(folder, settings | own, (*_GUNICORN, *options, "tests.faults.entry:create_app()"))
+
+    def redis_state(self):
+        return requests.get(f"http://127.0.0.1:{self.port}/readyz", timeout=60).json()["redis"]
+
+    def restart(self, **settings):
+        self.stop()
+        self.settings |= settings
+        self.start()
+
+    def requests_that_missed_redis(self):
+        """The ids of the sign-outs that could not be written to it."""
+        lines = (line for line in self.log.splitlines() if "could not be written to Redis" in line)
+        return {json.loads(line).get("request_id") for line in lines} - {None}
+
+
+class Cluster:
+    def __init__(self, folder, postgres=None, redis=None):
+        self.folder, self.postgres, self.redis = folder, postgres, redis
+        self.settings = {
+            **SECRETS,
+            "DATA_DIR": folder / "data",
+            "PUBLIC_URL": "http://localhost",
+            "BCRYPT_ROUNDS": 4,
+            "REFRESH_GRACE": SCALE.grace,
+            # Limits stay on, so each device comes from an address of its own.
+            "TRUSTED_PROXIES": 1,
+            "ACCESS_LOG": "off",
+        }
+        if postgres:
+            self.settings |= {"DATABASE_URL": postgres.new_database(), "REDIS_URL": redis.url}
+        self.nodes = [
+            ControlledNode(folder, "first", self.settings),
+            ControlledNode(folder, "second", self.settings, "--preload"),
+        ]
+
+    def set_clocks(self, *seconds_ahead):
+        for node, seconds in zip(self.nodes, seconds_ahead, strict=True):
+            node.controls.seconds_ahead = seconds
+
+    def advance_clocks(self, seconds):
+        self.set_clocks(*(node.controls.seconds_ahead + seconds for node in self.nodes))
+
+    def plant(self, defect):
+        for node in self.nodes:
+            node.controls.defect = defect
+
+    def wait_for_redis(self, state):
+        if self.redis:
+            for node in self.nodes:
+                wait_until(lambda node=node: node.redis_state() == state)
+
+    def reset(self):
+        """Whatever the last trial left, even one that failed half-way."""
+        self.set_clocks(0, 0)
+        self.plant("")
+        for server in filter(None, (self.postgres, self.redis, *self.nodes)):
+            if server.process.poll() is not None:
+                server.start()
+        self.wait_for_redis("ok")
+
+
+@contextlib.contextmanager
+def running_cluster(folder, backend):
+    with contextlib.ExitStack() as stack:
+        servers = [lambda: Postgres(durable=True), lambda: Redis(folder)] if backend == "postgres" else []
+        cluster = Cluster(folder, *(stack.enter_context(server()) for server in servers))
+        for node in cluster.nodes:
+            stack.callback(node.spawn().stop)
+        for node in cluster.nodes:
+            node.wait()
+        yield cluster

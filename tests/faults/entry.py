@@ -1,0 +1,101 @@
+"""What the nodes run: authapp with a clock that the harness sets, and defects that it can switch on."""
+
+import mmap
+import os
+import signal
+import struct
+import time
+from pathlib import Path
+
+import authapp
+from authapp.domain import ids
+from authapp.domain.sessions import rules
+from authapp.domain.sessions.blacklist import Blacklist
+from authapp.infra import clock
+
+_LAYOUT = struct.Struct("d56s")
+
+
+class Controls:
+    """A few bytes that the harness and the workers of one node share."""
+
+    def __init__(self, path):
+        self.path = Path(path)
+        if not self.path.exists():
+            self.path.write_bytes(bytes(_LAYOUT.size))
+        with self.path.open("r+b") as file:
+            self._memory = mmap.mmap(file.fileno(), 0)
+
+    @property
+    def seconds_ahead(self):
+        return _LAYOUT.unpack(self._memory)[0]
+
+    @seconds_ahead.setter
+    def seconds_ahead(self, seconds):
+        self._memory[:8] = struct.pack("d", seconds)
+
+    @property
+    def defect(self):
+        return _LAYOUT.unpack(self._memory)[1].rstrip(b"\0").decode()
+
+    @defect.setter
+    def defect(self, name):
+        self._memory[8:] = struct.pack("56s", name.encode())
+
+
+def create_app():
+    controls = Controls(os.environ["FAULT_CONTROLS"])
+    clock.now = lambda: time.time() + controls.seconds_ahead
+    _plant_in_rules(controls)
+    _plant_in_blacklist(controls)
+    app = authapp.create_app()
+    app.wsgi_app = _dying_before_the_reply(app.wsgi_app, controls)
+    return app
+
+
+def _plant_in_rules(controls):
+    decide = rules.decide
+
+    def decide_wrongly(session, *arguments):
+        outcome = decide(session, *arguments)
+        if outcome is rules.Outcome.REPEAT_SUCCESSOR:
+            if controls.defect == "a retry is taken for theft":
+                return rules.Outcome.REUSE
+            if controls.defect == "a retry gets a successor of its own":
+                object.__setattr__(session, "salt", ids.new_id())
+            if controls.defect == "a retry raises":
+                raise RuntimeError("planted")
+        return outcome
+
+    rules.decide = decide_wrongly
+
+
+def _plant_in_blacklist(controls):
+    add = Blacklist.add
+
+    def add_or_not(blacklist, entries):
+        _die_once_at("death before Redis is told", controls)
+        if controls.defect != "Redis is not told of sign-outs":
+            add(blacklist, entries)
+
+    Blacklist.add = add_or_not
+
+
+def _dying_before_the_reply(wsgi_app, controls):
+    def serve(environ, start_response):
+        is_refresh = (environ["REQUEST_METHOD"], environ["PATH_INFO"]) == ("POST", "/auth/refresh")
+
+        def start(status, *arguments):
+            if is_refresh and status.startswith("200"):
+                _die_once_at("death before a refresh is answered", controls)
+            return start_response(status, *arguments)
+
+        return wsgi_app(environ, start)
+
+    return serve
+
+
+def _die_once_at(moment, controls):
+    if controls.defect == moment:
+        controls.defect = ""
+        os.kill(os.getpid(), signal.SIGKILL)

@@ -1,0 +1,120 @@
+"""Faults in Redis. Through all of them, every request must be served."""
+
+import contextlib
+import signal
+import time
+
+from tests.faults.ledger import BOUND_SECONDS
+from tests.faults.scale import SCALE
+from tests.support.proxy import Relay, SilentRelay
+
+
+def redis_stopped(cluster, crowd):
+    yield
+    with _sign_outs_missing_redis(cluster, crowd):
+        cluster.redis.kill()
+        cluster.wait_for_redis("degraded")
+    cluster.redis.start()
+
+
+def redis_frozen(cluster, crowd):
+    """It thaws as soon as a sign-out has missed it, while its marker may still vouch for the blacklist."""
+    yield
+    missed = _missed(cluster)
+    with _frozen(cluster.redis):
+        crowd.wait_for(lambda: _missed(cluster) > missed)
+    cluster.wait_for_redis("ok")
+    with _frozen(cluster.redis), _sign_outs_missing_redis(cluster, crowd):
+        cluster.wait_for_redis("degraded")
+
+
+def redis_flushed(cluster, crowd):
+    yield
+    for _ in range(SCALE.kills):
+        cluster.wait_for_redis("ok")
+        revoked = list(crowd.ledger.sign_outs)
+        assert is_in_redis(cluster, revoked[0])
+        cluster.redis.run("FLUSHALL")
+        for sign_out in revoked[-3:]:
+            crowd.try_access_token(sign_out)
+        crowd.wait_for(lambda first=revoked[0]: is_in_redis(cluster, first))
+
+
+def redis_out_of_memory(cluster, crowd):
+    yield
+    try:
+        with _sign_outs_missing_redis(cluster, crowd, outlast_the_bound=True):
+            cluster.redis.run("CONFIG", "SET", "maxmemory", 1)
+            cluster.wait_for_redis("degraded")
+    finally:
+        cluster.redis.run("CONFIG", "SET", "maxmemory", 0)
+    assert "errorstat_OOM" in cluster.redis.run("INFO", "errorstats")
+
+
+def redis_restarted_from_an_old_snapshot(cluster, crowd):
+    yield
+    cluster.redis.run("SAVE")
+    crowd.wait_for_more("sign-outs", 3)
+    forgotten = crowd.ledger.sign_outs[-1]
+    cluster.redis.kill()
+    cluster.redis.start()
+    (cluster.redis.folder / "dump.rdb").unlink()
+    assert cluster.redis.run("INFO", "persistence")["rdb_last_load_keys_loaded"] > 0
+    crowd.try_access_token(forgotten)
+    crowd.wait_for(lambda: is_in_redis(cluster, forgotten))
+
+
+def redis_refusing_one_node(cluster, crowd):
+    yield from _cut_off(cluster, crowd, Relay(cluster.redis.port))
+
+
+def redis_silent_to_one_node(cluster, crowd):
+    yield from _cut_off(cluster, crowd, SilentRelay(cluster.redis.port))
+
+
+def is_in_redis(cluster, sign_out):
+    keys = cluster.redis.run("KEYS", "*:revoked")
+    return any(cluster.redis.run("ZSCORE", key, sign_out.device.session_id) for key in keys)
+
+
+def _cut_off(cluster, crowd, relay):
+    connected, cut_off = cluster.nodes
+    with relay:
+        try:
+            cut_off.restart(REDIS_URL=f"redis://127.0.0.1:{relay.port}/0")
+            cluster.wait_for_redis("ok")
+            yield
+            with _sign_outs_missing_redis(cluster, crowd, outlast_the_bound=True):
+                relay.cut()
+                crowd.wait_for(lambda: (connected.redis_state(), cut_off.redis_state()) == ("ok", "degraded"))
+            relay.mend()
+            yield
+        finally:
+            cut_off.restart(REDIS_URL=cluster.redis.url)
+
+
+@contextlib.contextmanager
+def _frozen(redis):
+    redis.signal_all(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        redis.signal_all(signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def _sign_outs_missing_redis(cluster, crowd, *, outlast_the_bound=False):
+    """Begin a fault in the block; it ends once sign-outs have failed to reach Redis and work has gone on."""
+    missed, refused = _missed(cluster), crowd.ledger.counts["503"]
+    yield
+    crowd.wait_for(lambda: _missed(cluster) > missed)
+    until = time.monotonic() + BOUND_SECONDS * outlast_the_bound
+    crowd.wait_for(lambda: time.monotonic() >= until)
+    for sign_out in list(crowd.ledger.sign_outs) if outlast_the_bound else ():
+        crowd.try_access_token(sign_out)
+    crowd.carry_on()
+    assert crowd.ledger.counts["503"] == refused
+
+
+def _missed(cluster):
+    return sum(len(node.requests_that_missed_redis()) for node in cluster.nodes)
