@@ -75,6 +75,15 @@ def test_every_test_that_the_asvs_review_cites_exists():
     assert len(cited) > 40 and {name for name in cited if f"def {name}(" not in tests} == set()
 
 
+def test_every_path_that_the_architecture_page_names_exists():
+    named = re.findall(r"`(\w[\w/-]*(?:/|\.[a-z]+))`", (ROOT / "docs/architecture.md").read_text())
+    roots = (ROOT, ROOT / "authapp", ROOT / "tests")
+    assert (
+        len(named) > 40
+        and [name for name in named if not any((root / name).exists() for root in roots)] == []
+    )
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
