@@ -51,8 +51,6 @@ def test_compose_gives_settings_that_are_allowed_and_name_its_own_services():
 
     user, password = postgres["POSTGRES_USER"], postgres["POSTGRES_PASSWORD"]
     assert loaded.database_url.endswith(f"//{user}:{password}@postgres/{user}")
-        "//{POSTGRES_USER}:{POSTGRES_PASSWORD}@postgres/{POSTGRES_USER}".format(**postgres)
-    )
     assert loaded.redis_url.startswith("redis://redis:")
     assert {name: each["ports"] for name, each in services.items() if "ports" in each} == {
         "authapp": [f"127.0.0.1:{loaded.port}:{loaded.port}"]
