@@ -12,6 +12,7 @@ from werkzeug import Response
 from authapp.domain.sessions.model import Transport
 from authapp.errors import Refusal
 from authapp.flows import refresh, review_account
+from authapp.infra import trace
 from authapp.web.context import client, services, site
 from authapp.web.origins import safe_next
 
@@ -45,6 +46,7 @@ def refresh_and_return() -> Response:
     except Refusal as refusal:
         if refusal.status != 401:
             raise
+        trace.note_refusal(refusal.code)
         response = to_login(_referring_page() if resend else target)
         response.headers.extend(cookies.after(refusal))
         return response
