@@ -1,10 +1,12 @@
 """One Chromium for all these tests, and browsers in it that fail a test on any complaint of a page."""
 
 import asyncio
+import contextlib
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.browser.stage import Stage
 from tests.support.browser import Browsers, launch_chromium
 from tests.support.servers import find_program
 
@@ -44,3 +46,20 @@ def chromium(pytestconfig):
 def browsers(chromium):
     with Browsers(chromium) as opener:
         yield opener
+
+
+@pytest.fixture
+def backend():
+    """A browser cannot tell one database from the other."""
+    return "sqlite"
+
+
+@pytest.fixture
+def make_stage(settings, clock, browsers):
+    with contextlib.ExitStack() as stack:
+        yield lambda **more: Stage(stack, browsers, {**settings, **more})
+
+
+@pytest.fixture
+def stage(make_stage):
+    return make_stage()
