@@ -1,6 +1,7 @@
 """A small pool of Redis connections that fail fast and know which run of the server they reached."""
 
 import re
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,11 @@ from authapp.errors import SettingsError
 
 TIMEOUT_SECONDS = 0.25
 REDIS_ERRORS = (redis.RedisError, OSError)
+# What a server answers that is out of memory, say: it is there, and can be read.
+RedisRefusal = redis.ResponseError
+RedisTimeout = redis.TimeoutError
+# Timeouts further apart than this say nothing of the time between them.
+_SAME_SILENCE_SECONDS = 3
 
 Command = Sequence[str | int | float]
 
@@ -56,6 +62,8 @@ class RedisLink:
         except (ValueError, TypeError, redis.RedisError):
             raise SettingsError("REDIS_URL must be a URL such as redis://localhost:6379/0.") from None
         self._idle: deque[RedisConnection] = deque()
+        # The first and the latest of the present series of timeouts.
+        self._silence: tuple[float, float] | None = None
 
     @contextmanager
     def connection(self) -> Iterator[RedisConnection]:
@@ -72,11 +80,23 @@ class RedisLink:
             if isinstance(error, REDIS_ERRORS):
                 # What broke one connection has most likely broken the rest.
                 self.forget_connections()
+                self._note_failure(error)
             raise
+        self._silence = None
         self._idle.append(connection)
+
+    def has_been_silent_for(self, seconds: float) -> bool:
+        """Whether every try has timed out for that long."""
+        silence = self._silence
+        return silence is not None and silence[1] - silence[0] >= seconds
 
     def forget_connections(self) -> None:
         self._idle.clear()
+
+    def _note_failure(self, error: BaseException) -> None:
+        now, silence = time.monotonic(), self._silence
+        first = silence[0] if silence and now - silence[1] < _SAME_SILENCE_SECONDS else now
+        self._silence = (first, now) if isinstance(error, RedisTimeout) else None
 
     def _new_connection(self) -> RedisConnection:
         return RedisConnection(self._factory.connection_class(**self._factory.connection_kwargs))

@@ -24,11 +24,6 @@ class ControlledNode(Node):
     def redis_state(self):
         return requests.get(f"http://127.0.0.1:{self.port}/readyz", timeout=60).json()["redis"]
 
-    def restart(self, **settings):
-        self.stop()
-        self.settings |= settings
-        self.start()
-
     def requests_that_missed_redis(self):
         """The ids of the sign-outs that could not be written to it."""
         lines = (line for line in self.log.splitlines() if "could not be written to Redis" in line)
@@ -87,7 +82,7 @@ def running_cluster(folder, backend):
         servers = [lambda: Postgres(durable=True), lambda: Redis(folder)] if backend == "postgres" else []
         cluster = Cluster(folder, *(stack.enter_context(server()) for server in servers))
         for node in cluster.nodes:
-            stack.callback(node.spawn().stop)
+            stack.callback(node.spawn().kill)
         for node in cluster.nodes:
             node.wait()
         yield cluster

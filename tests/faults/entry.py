@@ -12,8 +12,9 @@ from authapp.domain import ids
 from authapp.domain.sessions import rules
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.infra import clock
+from authapp.infra.redis_link import RedisLink
 
-_LAYOUT = struct.Struct("d56s")
+_LAYOUT = struct.Struct("dq48s")
 
 
 class Controls:
@@ -35,22 +36,43 @@ class Controls:
         self._memory[:8] = struct.pack("d", seconds)
 
     @property
+    def redis_detour(self):
+        """A port that new connections to Redis go through, or 0."""
+        return _LAYOUT.unpack(self._memory)[1]
+
+    @redis_detour.setter
+    def redis_detour(self, port):
+        self._memory[8:16] = struct.pack("q", port)
+
+    @property
     def defect(self):
-        return _LAYOUT.unpack(self._memory)[1].rstrip(b"\0").decode()
+        return _LAYOUT.unpack(self._memory)[2].rstrip(b"\0").decode()
 
     @defect.setter
     def defect(self, name):
-        self._memory[8:] = struct.pack("56s", name.encode())
+        self._memory[16:] = struct.pack("48s", name.encode())
 
 
 def create_app():
     controls = Controls(os.environ["FAULT_CONTROLS"])
     clock.now = lambda: time.time() + controls.seconds_ahead
+    _allow_a_detour_to_redis(controls)
     _plant_in_rules(controls)
     _plant_in_blacklist(controls)
     app = authapp.create_app()
     app.wsgi_app = _dying_before_the_reply(app.wsgi_app, controls)
     return app
+
+
+def _allow_a_detour_to_redis(controls):
+    connect = RedisLink._new_connection
+
+    def connect_by_detour(link):
+        unopened = connect(link)
+        unopened._connection.port = controls.redis_detour or unopened._connection.port
+        return unopened
+
+    RedisLink._new_connection = connect_by_detour
 
 
 def _plant_in_rules(controls):

@@ -18,11 +18,11 @@ def redis_stopped(cluster, crowd):
 
 
 def redis_frozen(cluster, crowd):
-    """It thaws as soon as a sign-out has missed it, while its marker may still vouch for the blacklist."""
+    """First so briefly that its marker outlives the freeze, then for longer."""
     yield
-    missed = _missed(cluster)
     with _frozen(cluster.redis):
-        crowd.wait_for(lambda: _missed(cluster) > missed)
+        time.sleep(crowd.random.uniform(0.6, 1.5))
+    crowd.carry_on()
     cluster.wait_for_redis("ok")
     with _frozen(cluster.redis), _sign_outs_missing_redis(cluster, crowd):
         cluster.wait_for_redis("degraded")
@@ -43,7 +43,7 @@ def redis_flushed(cluster, crowd):
 def redis_out_of_memory(cluster, crowd):
     yield
     try:
-        with _sign_outs_missing_redis(cluster, crowd, outlast_the_bound=True):
+        with _sign_outs_missing_redis(cluster, crowd):
             cluster.redis.run("CONFIG", "SET", "maxmemory", 1)
             cluster.wait_for_redis("degraded")
     finally:
@@ -53,13 +53,14 @@ def redis_out_of_memory(cluster, crowd):
 
 def redis_restarted_from_an_old_snapshot(cluster, crowd):
     yield
+    loads = cluster.redis.log.count("DB loaded from disk")
     cluster.redis.run("SAVE")
     crowd.wait_for_more("sign-outs", 3)
     forgotten = crowd.ledger.sign_outs[-1]
     cluster.redis.kill()
     cluster.redis.start()
     (cluster.redis.folder / "dump.rdb").unlink()
-    assert cluster.redis.run("INFO", "persistence")["rdb_last_load_keys_loaded"] > 0
+    assert cluster.redis.log.count("DB loaded from disk") == loads + 1
     crowd.try_access_token(forgotten)
     crowd.wait_for(lambda: is_in_redis(cluster, forgotten))
 
@@ -81,16 +82,16 @@ def _cut_off(cluster, crowd, relay):
     connected, cut_off = cluster.nodes
     with relay:
         try:
-            cut_off.restart(REDIS_URL=f"redis://127.0.0.1:{relay.port}/0")
-            cluster.wait_for_redis("ok")
+            cut_off.controls.redis_detour = relay.port
+            cluster.redis.run("CLIENT", "KILL", "TYPE", "normal")
             yield
+            cluster.wait_for_redis("ok")
             with _sign_outs_missing_redis(cluster, crowd, outlast_the_bound=True):
                 relay.cut()
                 crowd.wait_for(lambda: (connected.redis_state(), cut_off.redis_state()) == ("ok", "degraded"))
-            relay.mend()
-            yield
         finally:
-            cut_off.restart(REDIS_URL=cluster.redis.url)
+            # The relay closes next, and the node's new connections go straight to Redis.
+            cut_off.controls.redis_detour = 0
 
 
 @contextlib.contextmanager

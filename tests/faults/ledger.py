@@ -76,7 +76,7 @@ def table(ledgers_by_fault):
                 name,
                 *(f"{sum(ledger.counts[what] for ledger in ledgers):,}" for what in counted),
                 f"{max(ledger.slowest for ledger in ledgers):.1f} s",
-                f"{excused:.1f} s" if excused else "",
+                f"{excused:.2f} s" if excused else "",
                 *(str(sum(len(each.violations.get(kind, ())) for each in ledgers)) for kind in VIOLATIONS),
             ]
         )

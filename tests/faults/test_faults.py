@@ -17,11 +17,7 @@ from tests.faults.trial import run_trial
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and prlimit")
 
-REDIS_READABLE_BUT_NOT_WRITTEN = [
-    in_redis.redis_out_of_memory,
-    in_redis.redis_refusing_one_node,
-    in_redis.redis_silent_to_one_node,
-]
+ONE_NODE_CUT_OFF = [in_redis.redis_refusing_one_node, in_redis.redis_silent_to_one_node]
 ON_POSTGRES = [
     in_nodes.workers_killed,
     in_nodes.workers_killed_just_after_the_commit,
@@ -35,7 +31,8 @@ ON_POSTGRES = [
     in_redis.redis_frozen,
     in_redis.redis_flushed,
     in_redis.redis_restarted_from_an_old_snapshot,
-    *REDIS_READABLE_BUT_NOT_WRITTEN,
+    in_redis.redis_out_of_memory,
+    *ONE_NODE_CUT_OFF,
 ]
 ON_SQLITE = [in_database.sqlite_disk_full, in_database.sqlite_file_locked]
 
@@ -58,7 +55,7 @@ def results():
 
 def assert_promises_hold(cluster, fault, results, rounds=SCALE.rounds):
     for number in range(rounds):
-        seed, excusable = f"{SEED} {fault.__name__} {number}", fault in REDIS_READABLE_BUT_NOT_WRITTEN
+        seed, excusable = f"{SEED} {fault.__name__} {number}", fault in ONE_NODE_CUT_OFF
         ledger = run_trial(cluster, fault, seed, others_can_read_redis=excusable)
         results.setdefault(fault.__name__.replace("_", " "), []).append(ledger)
         assert ledger.violations == {}

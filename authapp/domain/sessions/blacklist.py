@@ -9,13 +9,21 @@ from an old snapshot), or nobody has compared it with the database lately; and t
 import logging
 import secrets
 import time
+from contextlib import suppress
 from itertools import islice
 
 from authapp.domain.sessions import revocations
 from authapp.domain.sessions.revocations import Entries
 from authapp.infra import trace
 from authapp.infra.database import Database
-from authapp.infra.redis_link import REDIS_ERRORS, Command, RedisConnection, RedisLink
+from authapp.infra.redis_link import (
+    REDIS_ERRORS,
+    Command,
+    RedisConnection,
+    RedisLink,
+    RedisRefusal,
+    RedisTimeout,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -69,15 +77,34 @@ class Blacklist:
     def add(self, entries: Entries) -> None:
         """Call after the commit. Ignores the pause, since other workers may be reading Redis again."""
         # Twice, because the first try may only find out that a pooled connection is stale.
-        for _ in range(2):
-            try:
-                with self.link.connection() as redis:
-                    self._write(redis, entries)
-                return
-            except REDIS_ERRORS as error:
-                self._pause(error)
-        trace.note_redis_missed("write")
-        logger.warning("A sign-out could not be written to Redis. It holds on every node within 5 seconds.")
+        error = self._try_to_add(entries) and self._try_to_add(entries)
+        # A frozen server may wake while its marker lives, to vouch for a list that lacks these entries.
+        marker_dies_by = time.monotonic() + MARKER_SECONDS
+        while isinstance(error, RedisTimeout) and time.monotonic() < marker_dies_by:
+            if self.link.has_been_silent_for(MARKER_SECONDS):
+                break
+            error = self._try_to_add(entries)
+        if isinstance(error, RedisRefusal):
+            self._withdraw_marker()
+        if error:
+            trace.note_redis_missed("write")
+            logger.warning(
+                "A sign-out could not be written to Redis. It holds on every node within 5 seconds."
+            )
+
+    def _try_to_add(self, entries: Entries) -> Exception | None:
+        try:
+            with self.link.connection() as redis:
+                self._write(redis, entries)
+        except REDIS_ERRORS as error:
+            self._pause(error)
+            return error
+        return None
+
+    def _withdraw_marker(self) -> None:
+        """A server that is out of memory still deletes."""
+        with suppress(*REDIS_ERRORS), self.link.connection() as redis:
+            redis.send(("DEL", self._marker))
 
     def sync_in_turn(self, now: float) -> None:
         """Sync, unless another worker just has."""
