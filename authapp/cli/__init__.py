@@ -8,7 +8,7 @@ from flask.cli import ScriptInfo
 from flask_migrate.cli import db
 
 from authapp.app import create_app
-from authapp.cli import check, cleanup, keys, serve, sessions, users
+from authapp.cli import check, cleanup, keys, serve, sessions, stats, users
 from authapp.cli.exits import EXPECTED_ERRORS, failure_of
 
 _HELP_OPTIONS = ["-h", "--help"]
@@ -31,7 +31,16 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[serve.serve, db, users.users, sessions.sessions, cleanup.cleanup, keys.keys, check.check],
+    commands=[
+        serve.serve,
+        db,
+        users.users,
+        sessions.sessions,
+        cleanup.cleanup,
+        stats.stats,
+        keys.keys,
+        check.check,
+    ],
     context_settings={"help_option_names": _HELP_OPTIONS},
 )
 @click.version_option(package_name="authapp")

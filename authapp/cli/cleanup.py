@@ -6,15 +6,23 @@ from collections import Counter
 import click
 
 from authapp.cli.installation import open_services
-from authapp.cli.output import json_option, print_table, say, with_progress
+from authapp.cli.output import json_option, print_counts, say, with_progress
 from authapp.flows import clean_up
 from authapp.settings import parsers
+
+
+def _duration_with_unit(text: str) -> int:
+    seconds = parsers.duration(text)
+    # Whoever types 30 means days, and 30 seconds would erase the whole log.
+    if seconds and text.strip().isdigit():
+        raise ValueError(f"add a unit, as in {seconds}d for days or {seconds}s for seconds")
+    return seconds
 
 
 @click.command()
 @click.option("--dry-run", is_flag=True, help="Count, but change nothing.")
 @click.option(
-    "--retention", type=parsers.duration, metavar="DURATION", help="In place of RETENTION, such as 30d."
+    "--retention", type=_duration_with_unit, metavar="DURATION", help="In place of RETENTION, such as 30d."
 )
 @json_option
 def cleanup(dry_run: bool, retention: int | None, in_json: bool) -> None:
@@ -31,4 +39,4 @@ def cleanup(dry_run: bool, retention: int | None, in_json: bool) -> None:
         say(json.dumps(done))
     else:
         say("Would clean up:" if dry_run else "Cleaned up:")
-        print_table((f"  {name.replace('_', ' ')}", f"{count:,}") for name, count in done.items())
+        print_counts(done)

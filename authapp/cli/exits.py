@@ -1,5 +1,6 @@
 """Exit codes, and the one-line message that each error becomes."""
 
+import sqlite3
 from enum import IntEnum
 
 import click
@@ -9,7 +10,7 @@ from authapp.cli.output import harmless
 from authapp.errors import AuthappError, Refusal
 from authapp.infra.database import OUTAGES, describe_outage
 
-EXPECTED_ERRORS = (AuthappError, sa.exc.DBAPIError, sa.exc.TimeoutError, OSError)
+EXPECTED_ERRORS = (AuthappError, sa.exc.DBAPIError, sa.exc.TimeoutError, sqlite3.Error, OSError)
 
 
 class Exit(IntEnum):
@@ -30,9 +31,16 @@ class Failure(click.ClickException):
 def failure_of(error: Exception) -> Failure:
     if isinstance(error, Refusal):
         codes = {"not_found": Exit.NOT_FOUND, "unavailable": Exit.UNAVAILABLE}
-        return Failure(error.message, codes.get(error.code, Exit.FAILED))
-    if isinstance(error, OUTAGES):
+        message = "\n".join(f"{name}: {problem}" for name, problem in error.fields.items()) or error.message
+        return Failure(message, codes.get(error.code, Exit.FAILED))
+    # SQLite reports a missing table or column as it does an outage, but waiting would not help.
+    sqlite_code = getattr(getattr(error, "orig", None), "sqlite_errorcode", None)
+    if isinstance(error, OUTAGES) and sqlite_code != sqlite3.SQLITE_ERROR:
         return Failure(f"The database is unavailable: {describe_outage(error)}", Exit.UNAVAILABLE)
     if isinstance(error, sa.exc.DBAPIError):
         return Failure(f"The database refused: {describe_outage(error)}. Run `authapp check`.")
+    if isinstance(error, sqlite3.Error):
+        return Failure(f"The import's temporary file failed: {error}. Set TMPDIR to a folder with room.")
+    if isinstance(error, OSError) and error.strerror:
+        return Failure(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}.")
     return Failure(str(error))

@@ -3,11 +3,14 @@
 import logging
 
 import click
+import sqlalchemy as sa
 
 from authapp.app import create_app
+from authapp.cli.output import say
 from authapp.domain.audit import COMMAND_LINE
 from authapp.flows.administer import Operator
 from authapp.flows.services import Services
+from authapp.infra import schema
 from authapp.web.context import Site
 
 OPERATOR = Operator(COMMAND_LINE)
@@ -24,5 +27,11 @@ def open_site() -> Site:
 def open_services() -> Services:
     """Migrated, and with no background job."""
     site = open_site()
+    database = site.services.database
+    with database.read() as connection:
+        is_new = not sa.inspect(connection).has_table(schema.VERSION_TABLE)
     site.runtime.prepare_database()
+    if is_new:
+        # Run in the wrong folder, a command would otherwise seem to show that every user is gone.
+        say(f"Set up a new, empty database: {database.engine.url.database}", remark=True)
     return site.services

@@ -1,5 +1,9 @@
 """`authapp keys`."""
 
+import contextlib
+import os
+import shlex
+import sys
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -48,12 +52,21 @@ def generate(file: Path | None, key_type: str | None) -> None:
     if file is None:
         if key_type:
             raise click.UsageError("Name the FILE that the key is written to.")
-        click.echo(new_secret_lines(), nl=False)
+        _print_env_lines(new_secret_lines())
         return
     with new_private_file(file) as target:
         key = _KEY_TYPES[key_type or "ed25519"]()
         target.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
-    say(f"JWT_PRIVATE_KEY_FILE={file.absolute()}")
+    _print_env_lines(f"JWT_PRIVATE_KEY_FILE={shlex.quote(str(file.absolute()))}\n")
+
+
+def _print_env_lines(lines: str) -> None:
+    with contextlib.suppress(OSError):
+        # Appended to a file whose last line has no end, the first of these would become part of it.
+        if os.fstat(sys.stdout.fileno()).st_size:
+            say("")
+    for line in lines.splitlines():
+        say(line)
 
 
 @keys.command()

@@ -78,6 +78,7 @@ def _report(tally: Tally, bad_rows: int, dry_run: bool) -> None:
     say(f"{'Would import' if dry_run else 'Imported'} {counted(tally.added, 'user')}.")
     details = {
         "Of those, administrators": tally.admins,
+        "Of those, not administrators, because their role is not in lower case": tally.miscased_admins,
         "Of those, without a password": tally.without_password,
         "Already there, and left alone": tally.already_there,
         "Bad rows skipped": bad_rows,
@@ -98,11 +99,19 @@ def export_users(file: Path, format_name: str | None) -> None:
     FILE has to be new, and only its owner can read it. Without it, the users go to standard output.
     `authapp users import` reads the result.
     """
-    services, ending = open_services(), file.suffix.lower().removeprefix(".").replace("ndjson", "jsonl")
-    write = FORMATS.get(format_name or ending, FORMATS["csv"])
+    write, services = FORMATS[format_name or _format_of(file)], open_services()
     records = map(record_of, with_progress(listings.all_users(services), "Users written"))
     with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else new_private_file(file) as target:
         target.writelines(text.encode() for text in write(records))
         target.flush()
+    if str(file) != "-":
+        say(f"Exported the users to {file}.")
     if count := listings.count_second_factors(services):
         say(f"Second factors are not exported. Users who have one: {count:,}.", remark=True)
+
+
+def _format_of(file: Path) -> str:
+    ending = file.suffix.lower().removeprefix(".").replace("ndjson", "jsonl")
+    if ending in ("xlsx", "xls", "ods", "tsv"):
+        raise click.UsageError(f"There is no {ending} export. Name a .csv file, which spreadsheets open.")
+    return ending if ending in FORMATS else "csv"

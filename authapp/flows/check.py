@@ -20,7 +20,7 @@ from authapp.infra.database import describe_outage, metadata
 from authapp.infra.mail_transport import MailServerDown, SmtpTransport
 from authapp.infra.redis_link import REDIS_ERRORS, RedisConnection
 from authapp.settings import Settings
-from authapp.settings.env_file import read_env_file
+from authapp.settings.env_file import assignments_in
 from authapp.settings.load import SETTING_NAMES
 
 # ZMSCORE and SET's PXAT came with it.
@@ -39,15 +39,7 @@ def check_installation(services: Services) -> Iterator[Finding]:
     yield from [Finding("settings", "warning", each) for each in warnings] or [
         Finding("settings", "ok", "Valid.")
     ]
-    try:
-        yield _database(services)
-        yield (migrations := _migrations(services))
-        if migrations.status == "ok":
-            yield _sealed_values(services)
-    except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-        yield Finding(
-            "database", "failed", f"{_sentence(describe_outage(error))} {_database_advice(services.settings)}"
-        )
+    yield from _storage(services)
     yield _redis(services)
     yield _mail(services)
 
@@ -55,12 +47,27 @@ def check_installation(services: Services) -> Iterator[Finding]:
 def _env_file_warnings() -> Iterator[str]:
     if Path(".env.txt").is_file() and not Path(".env").exists():
         yield ".env.txt is not read. Rename it to .env."
-    for name, value in read_env_file(Path(".env")).items():
+    earlier: dict[str, str] = {}
+    for name, value in assignments_in(Path(".env")):
         if name not in SETTING_NAMES:
             for meant in difflib.get_close_matches(name.upper(), SETTING_NAMES, n=1, cutoff=0.85):
                 yield f"{name} in .env is not a setting. Did you mean {meant}?"
+        elif earlier.setdefault(name, value) != value:
+            yield f"{name} is in .env more than once, and only the last counts. Keep one."
         elif "${" in value:
             yield f"{name} in .env holds ${{...}}, which only the flask command expands. Write the value out."
+
+
+def _storage(services: Services) -> list[Finding]:
+    try:
+        if (database := _database(services)).status != "ok":
+            return [database]
+        if (migrations := _migrations(services)).status != "ok":
+            return [database, migrations]
+        return [database, migrations, _sealed_values(services)]
+    except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+        message = f"{_sentence(describe_outage(error))} {_database_advice(services.settings)}"
+        return [Finding("database", "failed", message)]
 
 
 def _database(services: Services) -> Finding:

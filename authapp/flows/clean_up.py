@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, limits, users
+from authapp.domain import actors, audit, devices, limits, users
 from authapp.domain.devices import Client
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import revocations
@@ -120,6 +120,7 @@ def _chores(now: float, retention: int) -> list[_Chore]:
         expired("links", one_time.table.c.digest),
         expired("attempts", limits.table.c.number),
         _Chore("known_devices", devices.known.c.user_id, forgotten, _delete),
+        _Chore("actors", actors.table.c.id, actors.table.c.last_acted_at <= cutoff, _delete),
     ]
 
 

@@ -28,13 +28,18 @@ _MAX_IGNORED_NAMED = 20
 class Tally:
     added: int = 0
     admins: int = 0
+    miscased_admins: int = 0
     without_password: int = 0
     already_there: int = 0
 
     def count(self, batch: list[dict[str, Any]], new_emails: set[str]) -> None:
         new = [row for row in batch if row["email"] in new_emails]
         self.added += len(new)
-        self.admins += sum(users.ADMIN_ROLE in split_list(row["roles"]) for row in new)
+        admins = sum(users.ADMIN_ROLE in split_list(row["roles"]) for row in new)
+        self.admins += admins
+        self.miscased_admins += (
+            sum(users.ADMIN_ROLE in split_list(row["roles"].lower()) for row in new) - admins
+        )
         self.without_password += sum(row["password_hash"] is None for row in new)
         self.already_there += len(batch) - len(new)
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from dotenv.parser import Binding, parse_stream
@@ -11,16 +12,18 @@ from authapp.text_encoding import MARK_ERRORS, first_undecoded, marked_encoding
 
 
 def read_env_file(path: Path) -> dict[str, str]:
-    """The values exactly as written (a `$` in a password stays a `$`); empty if there is no file."""
+    """A `$` in a password stays a `$`. The last line for a name counts. Empty if there is no file."""
+    return dict(assignments_in(path))
+
+
+def assignments_in(path: Path) -> Iterator[tuple[str, str]]:
     if not path.is_file():
-        return {}
-    values = {}
+        return
     for binding in parse_stream(io.StringIO(_text_of(path), newline=None)):
         if problem := _problem(binding):
             raise SettingsError(f"{path}, line {_line_of(binding)}: {problem}")
         if binding.key and binding.value is not None:
-            values[binding.key] = binding.value
-    return values
+            yield binding.key, binding.value
 
 
 def _text_of(path: Path) -> str:

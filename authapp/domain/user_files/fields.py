@@ -34,6 +34,9 @@ class Fields:
         if layout.problem:
             return BadRow(row.line, layout.problem)
         given = {column: row.cells[at] for column, at in layout.positions.items() if at < len(row.cells)}
+        if not given.get("name"):
+            parts = (given.get("first_name"), given.get("last_name"))
+            given["name"] = [part for part in parts if part]
         values, problems = {}, []
         for column, read in self._readers().items():
             try:
@@ -46,7 +49,7 @@ class Fields:
         return {
             "email": lambda cell: clean_email(_text(cell)),
             "password_hash": self._password_hash,
-            "name": lambda cell: clean_name(_text(cell)),
+            "name": _name,
             "roles": _roles,
             "is_active": lambda cell: _boolean(cell, default=True),
             "email_verified": lambda cell: _boolean(cell, default=False),
@@ -80,6 +83,10 @@ def _text(cell: object) -> str:
     if cell is None or isinstance(cell, str):
         return (cell or "").strip()
     raise ValueError("This has to be text.")
+
+
+def _name(cell: object) -> str | None:
+    return clean_name(" ".join(map(_text, cell)) if isinstance(cell, list) else _text(cell))
 
 
 def _boolean(cell: object, *, default: bool) -> bool:

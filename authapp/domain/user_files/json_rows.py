@@ -9,8 +9,8 @@ from authapp.domain.user_files.source import MAX_ROW_LENGTH, Source
 
 # An object becomes a tuple of pairs, which keeps a repeated key; a number stays as it was written.
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str)
-_SPACE = re.compile(r"\s*")
-_START = re.compile(r"""\s*(\{\s*["'}]|\[\s*[\[\]{"])""")
+_SPACE_OR_COMMENT = re.compile(r"\s+|(?://|#).*")
+_START = re.compile(r"""(?:\s|(?://|#).*)*+(\{\s*["'}]|\[\s*[\[\]{"])""")
 _WRAPPER = re.compile(
     r'\s*\{(?:\s*"[^"]*"\s*:\s*(?:"[^"]*"|[\w.+-]+|\{[^{}]*\})\s*,)*?\s*"users"\s*:\s*(?=\[)'
 )
@@ -22,18 +22,18 @@ def is_json(source: Source) -> bool:
 
 
 def read(source: Source) -> Iterator[Row | BadRow]:
-    is_list = _WRAPPER.match(source.pending) or source.pending.lstrip().startswith("[")
+    is_list = _next_character(source) == "[" or _WRAPPER.match(source.pending, source.position)
     is_lines = not is_list and (_OBJECT_ON_ONE_LINE.search(source.pending) or _first_line_is_whole(source))
     return _lines(source) if is_lines else _documents(source)
 
 
 def _first_line_is_whole(source: Source) -> bool:
-    return source.pending.lstrip().partition("\n")[0].rstrip().endswith("}")
+    return source.pending[source.position :].partition("\n")[0].rstrip().endswith("}")
 
 
 def _lines(source: Source) -> Iterator[Row | BadRow]:
-    for line, text in enumerate(source.lines(), 1):
-        if text.strip():
+    for line, text in enumerate(source.lines(), source.line):
+        if text.strip() and not _SPACE_OR_COMMENT.fullmatch(text.strip()):
             try:
                 yield _row(line, _DECODER.decode(text.strip().removesuffix(",")))
             except (json.JSONDecodeError, RecursionError) as error:
@@ -71,7 +71,7 @@ def _skip_other_members(source: Source) -> None:
 
 
 def _next_character(source: Source) -> str:
-    while (space := _SPACE.match(source.pending, source.position)) and space.end() > source.position:
+    while space := _SPACE_OR_COMMENT.match(source.pending, source.position):
         source.advance(space.end())
     return source.pending[source.position : source.position + 1]
 
@@ -114,4 +114,8 @@ def _reason(error: Exception) -> str:
 def _row(line: int, value: object) -> Row | BadRow:
     if not isinstance(value, tuple):
         return BadRow(line, 'A user has to be a JSON object, such as {"email": "ada@example.com"}.')
+    members = dict(value)
+    # What Django's dumpdata writes.
+    if "model" in members and isinstance(fields := members.get("fields"), tuple):
+        return _row(line, fields)
     return Row(line, tuple(name for name, _ in value), [cell for _, cell in value])

@@ -18,6 +18,8 @@ _SPELLINGS = {
     "created_at": ("createdat", "created", "datejoined"),
 }
 COLUMNS = tuple(_SPELLINGS)
+# Joined, where there is no name.
+_NAME_PARTS = {"first_name": ("firstname", "givenname"), "last_name": ("lastname", "familyname", "surname")}
 
 _SHUTS_OUT = re.compile("(is)?(disabled|blocked|banned|suspended|deactivated|inactive|deleted)(at)?")
 
@@ -50,7 +52,7 @@ class Layout:
 def layout_of(names: tuple[str, ...]) -> Layout:
     plain = [re.sub(r"[\W_]", "", name.casefold()) for name in names]
     positions = {}
-    for column, spellings in _SPELLINGS.items():
+    for column, spellings in (_SPELLINGS | _NAME_PARTS).items():
         if found := [plain.index(spelling) for spelling in spellings if spelling in plain]:
             positions[column] = found[0]
     ignored = tuple(name for at, name in enumerate(names) if plain[at] and at not in positions.values())

@@ -57,7 +57,12 @@ def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
         except UnicodeError:
             raise _not_text(line, encoding) from None
         if (position := first_undecoded(text)) is not None:
-            raise _not_text(line + text.count("\n", 0, position), encoding)
+            line += text.count("\n", 0, position)
+            if text[position] == "\0":
+                raise UnreadableFile(
+                    f"Line {line} holds a NUL: the file is damaged, or a part of it is UTF-16."
+                )
+            raise _not_text(line, encoding)
         # Joining files leaves a byte-order mark between them, and Windows's `copy` a Ctrl-Z at the end.
         yield text.replace("\ufeff", "").removesuffix("\x1a")
         if not data:
