@@ -1,0 +1,21 @@
+"""The import's parsers, without a database."""
+
+import io
+
+from authapp.domain.passwords.gate import Gate
+from authapp.domain.passwords.hashing import PasswordHasher
+from authapp.domain.user_files.fields import Fields
+from authapp.domain.user_files.reading import read_rows
+from authapp.domain.user_files.rows import BadRow
+
+
+def users_in(data, encoding=None, date_order=None):
+    """The users and the bad rows."""
+    fields = Fields(PasswordHasher(4, Gate(1)), date_order, now=0)
+    found = [
+        row if isinstance(row, BadRow) else fields.user_of(row)
+        for row in read_rows(io.BytesIO(data), encoding)
+    ]
+    return [each for each in found if not isinstance(each, BadRow)], [
+        each for each in found if isinstance(each, BadRow)
+    ]

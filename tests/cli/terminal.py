@@ -1,0 +1,49 @@
+"""Run the `authapp` command as an operator would."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from authapp.cli import main
+from tests.support.servers import environment
+
+both_backends = pytest.mark.parametrize("backend", ["sqlite", "postgres"])
+
+
+class Terminal:
+    """Runs it in this process. Keyword arguments in capitals are settings, and `exits` is the expected code."""
+
+    def __init__(self, settings):
+        self.settings = settings
+
+    def __call__(self, *arguments, exits=0, stdin=None, **more):
+        variables = {name: str(value) for name, value in {**self.settings, **more}.items()}
+        # With color, click leaves escapes in, as it does on a terminal.
+        options = {"env": variables, "color": True, "catch_exceptions": False, "prog_name": "authapp"}
+        result = CliRunner().invoke(main, list(map(str, arguments)), stdin, **options)
+        assert result.exit_code == exits, result.output
+        return result
+
+    def json(self, *arguments, **options):
+        return json.loads(self(*arguments, "--json", **options).stdout)
+
+    def imports(self, content, *arguments, **options):
+        Path("users").write_bytes(content.encode() if isinstance(content, str) else content)
+        return self("users", "import", "users", *arguments, **options)
+
+    def exported(self, **options):
+        return json.loads(self("users", "export", "--format", "json", **options).stdout)
+
+    def emails(self):
+        return [user["email"] for user in self.json("users", "list")]
+
+    def in_shell(self, script):
+        """For pipes and redirections, which need a process."""
+        define = f'authapp() {{ "{sys.executable}" -m authapp "$@"; }}; '
+        return subprocess.run(
+            ["sh", "-c", define + script], env=environment(self.settings), capture_output=True, text=True
+        )
