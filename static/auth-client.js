@@ -41,7 +41,7 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   let refreshing = null;
   let retryTimer = null;
   let failures = 0;
-  // The refusal that another tab got also cleared the cookie, so this tab would only be told that it is missing.
+  // Why another tab was signed out. That cleared the cookie, so the server could only tell this tab "missing".
   let heardReason;
   // Counted, so that a reply can tell that it was overtaken on its way.
   let signOuts = 0;
@@ -62,6 +62,7 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
 
   function forget(reason) {
     signOuts++;
+    cancelRetry();
     session = null; // first, because the other tabs know already
     adopt(null, { reason });
   }
@@ -85,11 +86,12 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   function refresh() {
     if (refreshing) return refreshing;
     const signOutsBefore = signOuts;
+    const isStillWanted = () => signOuts === signOutsBefore;
     cancelRetry();
-    refreshing = exclusively(() => rotate(() => signOuts === signOutsBefore))
+    refreshing = exclusively(() => rotate(isStillWanted))
       .then(() => void (failures = 0))
       .catch((error) => {
-        if (error.isTemporary) retryLater(error);
+        if (error.isTemporary && isStillWanted()) retryLater(error);
         throw error;
       })
       .finally(() => (refreshing = null));
@@ -99,24 +101,29 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   async function rotate(isStillWanted) {
     // Stored first. If the reply is lost, any tab can send the same key later and be given the same answer.
     const { key } = await updateNotes((notes) => ({ key: randomKey(), ...notes }));
-    const [sentAt, age] = [Date.now(), stopwatch()];
+    const sentAt = Date.now();
+    const age = stopwatch();
     let { grant, reason } = await exchangeCookie(key);
 
+    // Answered, so the key goes, unless another tab has put its own there since.
     const { signOut } = await updateNotes((notes) => (notes.key === key ? without(notes, "key") : notes));
     if (signOut) {
       if (grant && !beganAfter(signOut, grant, sentAt)) {
-        [grant, reason] = [null, "signed_out"];
         await endSession();
+        grant = null;
+        reason = "signed_out";
       }
       await settle(signOut);
     }
     if (!isStillWanted()) return;
-    adopt(grant, { age, reason: grant ? undefined : (heardReason ?? reason) });
+    if (reason === "refresh_token_missing") reason = heardReason ?? reason;
+    adopt(grant, { age, reason });
     if (grant) refreshes.emit({ accessToken: grant.access_token, expiresIn: grant.expires_in });
   }
 
   // Only authapp's own 401 means "signed out". Every other failure is thrown, and leaves the key where it is.
   async function exchangeCookie(key, pauses = [250, 750]) {
+    // With keepalive, the new cookie still arrives if the tab is closed meanwhile.
     const reply = await send("POST", "/auth/refresh", { headers: { "Idempotency-Key": key }, keepalive: true });
     if (reply.status !== 401 || !SESSION_IS_OVER.test(reply.body?.error)) return { grant: grantIn(reply) };
 
@@ -203,7 +210,7 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
       const reply = await send("POST", path, { body: { ...body, transport: "cookie" }, token });
       if (!reply.body?.access_token) return reply;
 
-      if (signOuts === signOutsBefore) await updateNotes(() => ({}));
+      await updateNotes(() => ({})); // they were about the session that this one replaces
       if (signOuts !== signOutsBefore) {
         await logout();
         throw new AuthError("signed_out", "A sign-out came after this sign-in, and ended it.");
@@ -413,21 +420,27 @@ function createLock(name) {
   };
 }
 
-// Waits for as long as the lock keeps changing hands, and takes it from a tab that is frozen or stuck.
+// Resolves to a function that releases the lock. It waits for as long as the lock keeps changing hands,
+// and takes it from a tab that is frozen or stuck.
 async function acquire(name) {
   const request = (options) =>
-    new Promise((granted, failed) => navigator.locks.request(name, options, () => new Promise(granted)).catch(failed));
-  const holder = async () => (await navigator.locks.query()).held.find((lock) => lock.name === name)?.clientId;
+    new Promise((granted, failed) => {
+      navigator.locks.request(name, options, () => new Promise((release) => granted(release))).catch(failed);
+    });
+  const holder = async () => {
+    const state = await navigator.locks?.query().catch(ignore);
+    return state?.held.find((lock) => lock.name === name)?.clientId;
+  };
 
   const waiting = new AbortController();
   const turn = request({ signal: waiting.signal });
-  turn.catch(ignore);
-  for (let before, now; ; before = now) {
-    now = await holder().catch(ignore);
-    if (now && now === before) break;
+  turn.catch(ignore); // it may fail before it is awaited
+  let earlierHolder;
+  do {
+    earlierHolder = await holder();
     const release = await Promise.race([turn, delay(jittered(LOCK_PATIENCE))]);
     if (release) return release;
-  }
+  } while ((await holder()) !== earlierHolder);
   waiting.abort();
   return turn.catch(() => request({ steal: true }));
 }

@@ -243,3 +243,21 @@ def test_a_sign_out_that_is_owed_ends_a_session_that_the_tab_had_not_heard_of(st
 
     assert stage.tab(browser).evaluate("auth.restore()") is None
     assert stage.end_reasons() == ["replaced", "signed_out"]
+
+
+def test_another_tabs_retry_does_not_undo_a_sign_out_that_could_not_be_stored(stage, browsers, clock):
+    browsers.expect(OFFLINE)
+    browser = browser_with_still_clock(stage, clock)
+    browser.add_init_script(NO_STORAGE)
+    tab = stage.signed_in_tab(browser)
+    retrying = stage.restored_tab(browser)
+    browser.set_offline(True)
+    assert retrying.evaluate("failure(auth.restore())")["isTemporary"]
+    tab.evaluate("auth.logout()")
+    tab.close()
+    wait_for_changes(retrying, EMAIL, "signed_out")
+
+    retrying.evaluate("window.sent = 0, window.fetch = () => new Promise(() => sent++), 0")
+    browser.set_offline(False)
+    browser.clock.run_for("02:00")
+    assert retrying.evaluate("navigator.locks.query().then(({ held }) => [held, sent])") == [[], 0]

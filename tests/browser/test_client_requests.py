@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.browser.stage import CREDENTIALS, REFRESH, call_api
+from tests.browser.stage import CREDENTIALS, REFRESH, call_api, serving
 from tests.support.devices import EMAIL
+from tests.support.servers import free_port
 from tests.support.site import DAY, MINUTE
 
 EVERYTHING_STORED = """async () => {
@@ -162,3 +163,13 @@ def test_an_unlisted_origin_is_told_what_to_check(stage, browsers):
     assert "CORS" in "".join(browsers.complaints)
     tab.close()
     browsers.complaints.clear()
+
+
+def test_another_site_cannot_stay_signed_in_even_if_it_is_listed(make_stage, browsers):
+    browsers.expect(401)
+    port = free_port()
+    stage = make_stage(ALLOWED_ORIGINS=f"http://127.0.0.1:{port}")
+    with serving(stage.network, port):
+        tab = stage.signed_in_tab(origin=f"http://127.0.0.1:{port}")
+    assert tab.evaluate("auth.restore()") is None
+    assert tab.evaluate("changes") == [EMAIL, "refresh_token_missing"]

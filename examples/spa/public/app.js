@@ -10,7 +10,8 @@ auth.onChange((user, { reason }) => {
   $("signed-in").hidden = !user;
   $("signed-out").hidden = Boolean(user);
   $("who").textContent = user?.email;
-  log("session", user ? `Signed in as ${user.email}` : `Signed out: ${reason.replaceAll("_", " ")}`);
+  if (user) log("session", `Signed in as ${user.email}`);
+  else log("session", reason === "refresh_token_missing" ? "Nobody is signed in" : `Signed out (${reason})`);
   if (user) callApi();
 });
 
