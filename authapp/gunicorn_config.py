@@ -16,7 +16,7 @@ bind = (
     f"[{_settings.host}]:{_settings.port}" if ":" in _settings.host else f"{_settings.host}:{_settings.port}"
 )
 workers = _settings.web_concurrency
-worker_class = "gthread"
+worker_class = "authapp.infra.gunicorn_worker.Worker"
 # Sign-ins that wait for bcrypt each hold a thread; the rest stay free for refresh and verify.
 threads = MAX_ADMITTED + 16
 # Longer than a proxy keeps an idle connection, so that it is never we who close one as a request arrives.
