@@ -1,11 +1,14 @@
 """/metrics."""
 
 import os
+import re
 import signal
+
+import pytest
 
 from tests.operations.watching import METRICS_TOKEN, log_lines, scrape, workers_of
 from tests.support.devices import RemoteDevice, outcome
-from tests.support.servers import wait_until
+from tests.support.servers import ROOT, wait_until
 from tests.support.site import MINUTE, at_once
 
 VERIFIED = ("requests_total", "GET", "/auth/verify", "200")
@@ -119,3 +122,13 @@ def test_a_folder_that_cannot_be_written_fails_the_scrape_alone(make_site, setti
     (settings["DATA_DIR"] / "metrics").unlink()
     assert outcome(ada.refresh()) == 200
     assert scrape(ada)["refreshes_total", "rotate"] == 1
+
+
+@pytest.mark.parametrize("backend", ["postgres"])
+def test_every_metric_is_documented(make_site):
+    device = make_site(METRICS_TOKEN=METRICS_TOKEN).device()
+
+    text = device.send("GET", "/metrics", headers={"Authorization": f"Bearer {METRICS_TOKEN}"}).text
+
+    documented = re.findall(r"^\| `(authapp_\w+)`", (ROOT / "docs/operations.md").read_text(), re.MULTILINE)
+    assert sorted(documented) == sorted(re.findall(r"^# TYPE (\w+)", text, re.MULTILINE))
