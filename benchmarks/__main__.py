@@ -8,9 +8,15 @@ from benchmarks.harness.bench import fresh_bench
 from benchmarks.harness.errors import BenchmarkError
 from benchmarks.harness.machine import describe_machine
 from benchmarks.harness.report import progress
-from benchmarks.scenarios import flood, memory, peers, scale
+from benchmarks.scenarios import flood, importing, memory, peers, scale
 
-SCENARIOS = {"peers": peers.run, "flood": flood.run, "scale": scale.run, "memory": memory.run}
+SCENARIOS = {
+    "peers": peers.run,
+    "flood": flood.run,
+    "scale": scale.run,
+    "memory": memory.run,
+    "import": importing.run,
+}
 
 
 def parse_arguments() -> argparse.Namespace:
