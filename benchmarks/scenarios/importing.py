@@ -20,7 +20,8 @@ from benchmarks.harness.processes import environment, output_of
 from benchmarks.harness.product import AUTHAPP, Installation
 from benchmarks.harness.report import TARGET_COLUMNS, progress, table, target_row
 
-FULL_USERS, QUICK_USERS = (10_000, 100_000), (200, 2_000)
+# Even the smallest fills a batch, which is what sets the peak.
+FULL_USERS, QUICK_USERS = (10_000, 100_000), (4_000, 8_000)
 MOST_SECONDS, MOST_GROWTH_MB = 60, 10
 DATABASES = {"SQLite": Installation.on_sqlite, "PostgreSQL": Installation.on_postgres}
 
