@@ -42,9 +42,8 @@ def refresh(
 
 def _decide_under_lock(work: Work, presented: Presentation) -> Grant:
     user, session = _lock_live_session(work, presented)
-    outcome = rules.decide(
-        session, presented, work.client.device_digest, work.services.settings.refresh_grace
-    )
+    grace, downtime = work.services.settings.refresh_grace, work.services.database.downtime
+    outcome = rules.decide(session, presented, work.client.device_digest, grace, downtime)
     trace.note_refresh(outcome.name.lower())
     if outcome is Outcome.UNKNOWN:
         raise Refusal("refresh_token_invalid")

@@ -13,7 +13,9 @@ import sqlalchemy as sa
 from flask_sqlalchemy import SQLAlchemy
 from sqlalchemy.dialects import postgresql, sqlite
 
-from authapp.infra.engines import WAIT_SECONDS
+from authapp.infra import clock
+from authapp.infra.downtime import Downtime
+from authapp.infra.engines import WAIT_SECONDS, lift_time_limits
 
 metadata = sa.MetaData(
     naming_convention={
@@ -39,6 +41,8 @@ class Database:
         self.engine = engine
         self.is_sqlite = engine.dialect.name == "sqlite"
         self._sqlite_writer = threading.Lock()
+        self.downtime = Downtime()
+        sa.event.listen(engine, "handle_error", self._note_failure)
 
     def read(self) -> AbstractContextManager[sa.Connection]:
         return self.engine.connect()
@@ -58,15 +62,10 @@ class Database:
     def migration(self) -> Iterator[sa.Connection]:
         """A transaction with no time limit, which one process holds at a time."""
         with self.write() as connection:
-            # The connection is about to be set up unlike the others, so it must not return to the pool.
-            connection.detach()
+            lift_time_limits(connection)
             if self.is_sqlite:
-                connection.exec_driver_sql("PRAGMA busy_timeout = 600000")
                 # SQLite alters a table by rebuilding it, and the drop would cascade to its children.
                 connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
-            else:
-                connection.exec_driver_sql("SET statement_timeout = 0")
-                connection.exec_driver_sql("SET idle_in_transaction_session_timeout = 0")
             self._begin(connection)
             lock(connection, "migration")
             yield connection
@@ -76,6 +75,10 @@ class Database:
         """Call between the batches of a long job. SQLite's waiters look only every 100 ms, and would miss the gap."""
         if self.is_sqlite:
             time.sleep(0.11)
+
+    def _note_failure(self, failure: sa.engine.ExceptionContext) -> None:
+        if isinstance(failure.sqlalchemy_exception, OUTAGES):
+            self.downtime = self.downtime.with_failure_at(clock.now())
 
     def _begin(self, connection: sa.Connection) -> None:
         # A SQLite transaction that starts as a reader fails at once, busy timeout or not, when it

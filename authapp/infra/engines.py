@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import psycopg
 import sqlalchemy as sa
 
 from authapp.errors import SettingsError
@@ -22,6 +23,21 @@ _POSTGRES_TIMEOUTS = {
     "keepalives_count": 3,
     "tcp_user_timeout": 10_000,
 }
+
+
+class _PostgresConnection(psycopg.Connection[Any]):
+    """Gives up on a frozen server, which enforces no timeout of its own while its host still answers."""
+
+    # A little over the server's statement_timeout.
+    patience: float | None = 12
+
+    def wait(self, gen: Any, interval: float = 0.1, timeout: float | None = None) -> Any:
+        try:
+            return super().wait(gen, interval, timeout or self.patience)
+        except psycopg.OperationalError:
+            if self.pgconn.transaction_status == psycopg.pq.TransactionStatus.ACTIVE:
+                self.close()
+            raise
 
 
 def engine_options(settings: Settings) -> dict[str, Any]:
@@ -47,8 +63,20 @@ def prepare_engine(engine: sa.Engine) -> None:
         _create_private_file(Path(engine.url.database or ""))
         sa.event.listen(engine, "connect", _set_up_sqlite)
     else:
+        sa.event.listen(engine, "do_connect", _connect_to_postgres)
         sa.event.listen(engine, "connect", _set_up_postgres)
         sa.event.listen(engine, "checkout", _discard_if_closed)
+
+
+def lift_time_limits(connection: sa.Connection) -> None:
+    """The connection is then unlike the others, so it never returns to the pool."""
+    driver: Any = connection.connection.driver_connection
+    connection.detach()
+    if connection.dialect.name == "sqlite":
+        connection.exec_driver_sql("PRAGMA busy_timeout = 600000")
+    else:
+        connection.exec_driver_sql("SET statement_timeout = 0; SET idle_in_transaction_session_timeout = 0")
+        driver.patience = None
 
 
 def _create_private_file(path: Path) -> None:
@@ -82,6 +110,12 @@ def _switch_to_wal(connection: sqlite3.Connection) -> None:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise
             time.sleep(0.02)
+
+
+def _connect_to_postgres(
+    _dialect: object, _record: object, arguments: Any, options: Any
+) -> _PostgresConnection:
+    return _PostgresConnection.connect(*arguments, **options)
 
 
 def _set_up_postgres(connection: Any, _record: object) -> None:

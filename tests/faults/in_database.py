@@ -26,6 +26,12 @@ def postgresql_crashed(cluster, crowd):
     assert cluster.postgres.log.count("automatic recovery in progress") == recoveries + 1
 
 
+def postgresql_frozen(cluster, crowd):
+    yield
+    with cluster.postgres.frozen():
+        crowd.wait_for_more("503", _REFUSALS)
+
+
 def sqlite_disk_full(cluster, crowd):
     yield
     with _sqlite(cluster) as database:

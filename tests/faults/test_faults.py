@@ -27,6 +27,7 @@ ON_POSTGRES = [
     in_nodes.replies_dropped,
     in_nodes.clocks_5_seconds_apart,
     in_database.postgresql_crashed,
+    in_database.postgresql_frozen,
     in_redis.redis_stopped,
     in_redis.redis_frozen,
     in_redis.redis_flushed,

@@ -1,14 +1,16 @@
 """A sign-out holds on every node, whatever happens to Redis; an outage signs nobody out."""
 
+import os
 import signal
 
 import pytest
 
 from authapp.domain.sessions import blacklist
 from authapp.flows import administer
+from authapp.infra import engines
 from tests.support.devices import outcome, set_cookies
 from tests.support.proxy import Relay
-from tests.support.servers import Redis, wait_until
+from tests.support.servers import Postgres, Redis, wait_until
 from tests.support.site import MINUTE, OPERATOR
 
 REVOKED = (401, "session_revoked")
@@ -137,6 +139,36 @@ def test_database_outage_is_503_and_the_same_cookie_works_afterwards(make_site, 
 
         relay.mend()
         assert outcome(device.refresh()) == 200
+
+
+def test_frozen_database_is_503_and_a_rotation_that_commits_as_it_wakes_keeps_its_grace(
+    make_site, clock, monkeypatch
+):
+    with Postgres() as postgres:
+        site = make_site(DATABASE_URL=postgres.new_database(), REDIS_URL="")
+        device = site.registered()
+        site.services.database.engine.dispose()
+        (backend,) = site.sql("SELECT pg_backend_pid()")[0]
+        monkeypatch.setattr(engines._PostgresConnection, "patience", 1)
+        frozen = (backend, postgres.process.pid)
+        for pid in frozen:
+            os.kill(pid, signal.SIGSTOP)
+        try:
+            for _ in range(4):
+                assert outcome(device.refresh()) == (503, "unavailable")
+                clock.advance(15)
+        finally:
+            monkeypatch.setattr(engines._PostgresConnection, "patience", None)
+            for pid in frozen:
+                os.kill(pid, signal.SIGCONT)
+        wait_until(lambda: site.sql("SELECT generation FROM sessions") == [(1,)])
+
+        clock.advance(-1)
+        spent = device.refresh_token
+        assert outcome(device.refresh()) == 200
+        clock.advance(1)
+        device.refresh_token = spent
+        assert outcome(device.refresh()) == (401, "refresh_token_reused")
 
 
 def test_first_request_after_postgres_dropped_its_connections(site, settings, postgres):

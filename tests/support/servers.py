@@ -139,13 +139,25 @@ class Postgres(Server):
         return self.wait_until_ready(lambda: self.run("SELECT 1"), [psycopg.OperationalError])
 
     def crash(self):
-        """Its children each lead a process group of their own, so `kill` would leave them running."""
+        self._stop_and_signal_children(signal.SIGKILL)
+        wait_until(lambda: not self.children())
+        self.kill()
+
+    @contextlib.contextmanager
+    def frozen(self):
+        self._stop_and_signal_children(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            for pid in (*self.children(), self.process.pid):
+                os.kill(pid, signal.SIGCONT)
+
+    def _stop_and_signal_children(self, number):
+        """They each lead a process group of their own, so `signal_all` would miss them."""
         self.process.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, self.process.pid, os.WSTOPPED)
         for child in self.children():
-            os.kill(child, signal.SIGKILL)
-        wait_until(lambda: not self.children())
-        self.kill()
+            os.kill(child, number)
 
     def url(self, database):
         return f"postgresql://authapp@127.0.0.1:{self.port}/{database}"

@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from authapp.domain.sessions.model import Session, Transport
 from authapp.domain.tokens.refresh import RefreshToken
+from authapp.infra.downtime import Downtime
 
 # `spent_times` holds one stamp for each recent rotation, newest first. With each token's own time on
 # record, later rotations can neither extend its grace (as a thief would like) nor cut it short.
@@ -33,7 +34,9 @@ class Presentation:
     now: float
 
 
-def decide(session: Session, presented: Presentation, device_digest: str | None, grace: float) -> Outcome:
+def decide(
+    session: Session, presented: Presentation, device_digest: str | None, grace: float, downtime: Downtime
+) -> Outcome:
     token, now = presented.token, presented.now
     behind = session.generation - token.generation
     if behind == 0 and token.digest == session.token_digest:
@@ -43,7 +46,7 @@ def decide(session: Session, presented: Presentation, device_digest: str | None,
         return Outcome.UNKNOWN  # 7
 
     same_browser = device_digest is not None and device_digest == session.device_digest
-    in_grace = _seconds_since_spent(session, behind, now) < grace
+    in_grace = _grace_used(session, behind, now, downtime) < grace
     if behind == 1 and token.successor(session.salt or "").digest == session.token_digest:
         same_key = presented.idempotency_digest is not None and (
             presented.idempotency_digest == session.idempotency_digest
@@ -59,7 +62,11 @@ def stamp(now: float) -> str:
     return f"{round(now * 1000):0{STAMP_WIDTH}x}"
 
 
-def _seconds_since_spent(session: Session, behind: int, now: float) -> float:
-    spent = session.spent_times[(behind - 1) * STAMP_WIDTH : behind * STAMP_WIDTH]
+def _grace_used(session: Session, behind: int, now: float, downtime: Downtime) -> float:
+    if not (spent := session.spent_times[(behind - 1) * STAMP_WIDTH : behind * STAMP_WIDTH]):
+        return float("inf")
+    spent_at = int(spent, 16)
+    # Nobody can retry during an outage, and a rotation may have committed unanswered as it began.
+    used = (round(now * 1000) - spent_at) / 1000 - downtime.seconds_since(spent_at / 1000)
     # Never negative: another node's fast clock must not open a window that is set to zero.
-    return max(0, round(now * 1000) - int(spent, 16)) / 1000 if spent else float("inf")
+    return max(0, used)
