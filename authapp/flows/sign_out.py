@@ -53,5 +53,9 @@ def _sign_out(
                 "refresh_token_invalid", f"This session's token is accepted only in the {session.transport}."
             )
         users.by_id(work.connection, session.user_id, lock=True)
-        work.end_sessions(sessions.with_id(session.id), EndReason.SIGNED_OUT)
+        ending = sessions.with_id(session.id)
+        if session.device_digest == client.device_digest:
+            # A tab may hold a token from before the browser's latest sign-in, whose cookies the answer clears.
+            ending |= sessions.in_browser(client.device_digest)
+        work.end_sessions(ending, EndReason.SIGNED_OUT)
         return Transport(session.transport)

@@ -19,10 +19,10 @@ from authapp.web.origins import safe_next
 
 def detour() -> Response:
     """The answer to a request for a page that came without a good access cookie."""
-    if not review_account.browser_is_signed_in(services(), client()):
-        return to_login(page_to_return_to())
     if request.method == "POST":
         return redirect(url_for("auth.refresh.refresh", next=_requested_url(), resend=1), 307)
+    if not review_account.browser_is_signed_in(services(), client()):
+        return to_login(page_to_return_to())
     return redirect(url_for("auth.refresh.resume_page", next=_requested_url()))
 
 

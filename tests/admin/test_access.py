@@ -40,7 +40,7 @@ def test_every_route_turns_away_strangers_users_and_other_sites(site, admin, ada
     before, requests = site.events(), every_request(site, ada)
 
     for method, path in requests:
-        assert stranger.send(method, path).location.startswith("/account/login"), path
+        assert stranger.send(method, path, follow_redirects=True).request.path == "/account/login", path
         assert almost.send(method, path).status_code == 403, path
         if method == "POST":
             forged = admin.send(method, path, headers={"Origin": "https://elsewhere.example"})

@@ -113,3 +113,18 @@ def test_next_leads_only_to_this_app_or_an_allowed_origin(make_site):
         for url in followed + ignored
     ]
     assert landed == followed + ["/sso/account/sessions"] * len(ignored)
+
+
+def test_sign_out_needs_only_the_refresh_cookie(site):
+    browser = site.registered()
+    browser.lose_access_cookie()
+    browser.http.delete_cookie("device_id")
+    browser.submit("/account/logout")
+    assert (browser.refresh_token, browser.verify().status_code) == (None, 401)
+
+
+def test_device_that_was_revoked_signs_out_and_loses_its_cookies(site):
+    browser = site.registered()
+    site.signed_in().call("DELETE", f"/auth/sessions/{browser.session_id}")
+    page = browser.submit("/account/logout")
+    assert (page.request.path, browser.refresh_token) == ("/account/login", None)

@@ -154,3 +154,13 @@ def test_event_and_revocation_commit_together(site):
     site.sql("ALTER TABLE events RENAME TO events_elsewhere")
     assert device.call("POST", "/auth/logout").status_code >= 500
     assert site.sql("SELECT ended_at FROM sessions") == [(None,)]
+
+
+def test_tab_with_a_token_from_before_the_latest_sign_in_still_signs_the_browser_out(site):
+    browser, elsewhere = site.registered(), site.device()
+    earlier = elsewhere.access_token = browser.access_token
+    browser.login()
+
+    assert (outcome(elsewhere.call("POST", "/auth/logout")), outcome(browser.verify())) == (204, 200)
+    browser.call("POST", "/auth/logout", headers={"Authorization": f"Bearer {earlier}"})
+    assert outcome(browser.verify()) == (401, "session_revoked")
