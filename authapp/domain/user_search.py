@@ -26,9 +26,9 @@ class UserFilter:
     start_only: bool = False
 
 
-def find(connection: sa.Connection, wanted: UserFilter, *, limit: int, offset: int, after: str) -> list[User]:
+def find(connection: sa.Connection, wanted: UserFilter, *, limit: int, offset: int) -> list[User]:
     """In order of address."""
-    query = users.table.select().where(*_conditions(wanted), *([_user.email > after] if after else []))
+    query = users.table.select().where(*_conditions(wanted))
     rows = connection.execute(query.order_by(_user.email).limit(limit).offset(offset))
     return [users.from_row(row) for row in rows]
 

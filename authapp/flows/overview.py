@@ -74,12 +74,10 @@ def user_count(services: Services) -> Count:
         return census.estimate(connection, users.table)
 
 
-def find_users(
-    services: Services, wanted: UserFilter, *, limit: int, offset: int = 0, after: str = ""
-) -> list[User]:
-    """In order of address. To go through them all, pass the last address of each batch as `after`."""
+def find_users(services: Services, wanted: UserFilter, *, limit: int, offset: int = 0) -> list[User]:
+    """In order of address."""
     with services.database.read() as connection:
-        return user_search.find(connection, wanted, limit=limit, offset=offset, after=after)
+        return user_search.find(connection, wanted, limit=limit, offset=offset)
 
 
 def user_with_id(services: Services, user_id: str) -> User:

@@ -107,6 +107,8 @@ class Settings:
             )
         if self.bcrypt_rounds < 10:
             found.append("BCRYPT_ROUNDS is below 10, so stolen password hashes are cheap to crack.")
+        if self.retention < 3600:
+            found.append("RETENTION is under an hour, so history is soon deleted. Days are written like 60d.")
         if not self.rate_limits:
             found.append("RATE_LIMITS is off, so nothing slows down password guessing.")
         return found

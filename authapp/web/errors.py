@@ -3,6 +3,7 @@
 import logging
 
 from flask import Flask, Response, make_response, render_template, request
+from gunicorn.http.errors import ParseException
 from markupsafe import escape
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
@@ -31,6 +32,9 @@ def as_refusal(error: Exception) -> Refusal:
         if code := _CODES_BY_STATUS.get(error.code or 0):
             return Refusal(code)
         return Refusal("invalid_request", f"The request could not be read: {error.name}.", status=error.code)
+    if isinstance(error, ParseException):
+        # Its text quotes the body, which may be a password.
+        return Refusal("invalid_request", "The body's chunked encoding is broken.")
     logger.error("Unexpected error", exc_info=error)
     return Refusal("internal_error")
 

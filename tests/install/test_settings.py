@@ -95,6 +95,7 @@ def test_postgres_needs_its_secrets_given():
         ({"PUBLIC_URL": "https://id.example", "TRUSTED_PROXIES": 1}, []),
         ({"PUBLIC_URL": "http://id.example"}, ["PUBLIC_URL"]),
         ({"BCRYPT_ROUNDS": 9}, ["BCRYPT_ROUNDS"]),
+        ({"RETENTION": 60}, ["RETENTION"]),
     ],
 )
 def test_warnings_at_start(caplog, settings, warned_about):

@@ -28,6 +28,8 @@ def _weakness(password: str, email: str, app_name: str) -> str | None:
     lowered = password.lower()
     if len(password) < MIN_LENGTH:
         return f"Use at least {MIN_LENGTH} characters."
+    if password.isspace():
+        return "Use more than spaces."
     if "\n" not in lowered and f"\n{lowered}\n".encode(errors="surrogatepass") in _common_passwords():
         return "That password is too common: it is among the first that attackers try."
     for word in (email, email.partition("@")[0], app_name.lower()):
