@@ -18,6 +18,7 @@ class EventKind(StrEnum):
     REGISTERED = "registered"
     SIGNED_IN = "signed_in"
     SIGN_IN_FAILED = "sign_in_failed"
+    REAUTHENTICATED = "reauthenticated"
     CONFIRMATION_FAILED = "confirmation_failed"
     SESSION_ENDED = "session_ended"
     TOKEN_REUSED = "token_reused"  # noqa: S105

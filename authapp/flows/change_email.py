@@ -5,6 +5,7 @@ import sqlalchemy as sa
 from authapp.domain import limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
+from authapp.domain.sessions import model as sessions
 from authapp.domain.text import clean_email
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
@@ -26,7 +27,7 @@ def request_change(services: Services, client: Client, identity: Identity, email
             limits.MAIL_PER_ACCOUNT.of(user.id), *links.mail_buckets(work, Purpose.CHANGE_EMAIL, email)
         )
         one_time.discard(work.connection, user.id, Purpose.CHANGE_EMAIL)
-        link = links.new_link(work, Purpose.CHANGE_EMAIL, user, email=email)
+        link = links.new_link(work, Purpose.CHANGE_EMAIL, user, email=email, session_id=identity.session_id)
         work.send_mail("confirm_email", user, to=email, link=link)
         work.record(EventKind.EMAIL_CHANGE_REQUESTED, user.id, detail=email)
 
@@ -34,7 +35,10 @@ def request_change(services: Services, client: Client, identity: Identity, email
 def confirm_change(services: Services, client: Client, token: str) -> None:
     with begin(services, client) as work:
         user, link = links.open_token(work, Purpose.CHANGE_EMAIL, token)
-        email = link.data["email"]
+        email, asked_by = link.data["email"], sessions.by_id(work.connection, link.data["session_id"])
+        # Signing a thief out has to stop what they began.
+        if not (asked_by and asked_by.is_live(work.now)):
+            raise Refusal("link_invalid", "The device that asked for this change was signed out. Ask again.")
         try:
             users.update(work.connection, user.id, email=email, email_verified=True)
         except sa.exc.IntegrityError:

@@ -42,7 +42,7 @@ def grant(
     access_token = services.access_tokens.issue(
         user,
         terms.session_id,
-        auth_time=terms.created_at,
+        auth_time=terms.auth_time,
         amr=split_list(terms.amr),
         now=now,
         lifetime=lifetime,

@@ -13,12 +13,12 @@ from tests.protection.steps import (
     enrol,
     first_step,
     forgot,
+    last_mail,
     sqlite_only,
-    subjects,
     tally,
 )
-from tests.support.devices import EMAIL, PASSWORD, SAFARI_ON_IPHONE, outcome
-from tests.support.site import DAY, MINUTE, OPERATOR, at_once
+from tests.support.devices import EMAIL, PASSWORD, SAFARI_ON_IPHONE, outcome, set_cookies
+from tests.support.site import MINUTE, OPERATOR, at_once, token_in
 
 NOT_RECENT = (403, "reauthentication_required")
 SENSITIVE = [
@@ -77,29 +77,48 @@ def test_confirming_needs_both_factors_and_a_failure_signs_nobody_out(site, cloc
 
 @pytest.mark.parametrize("transport", ["cookie", "body"])
 def test_copy_of_the_old_tokens_gains_nothing_from_the_owners_confirmation(site, clock, transport):
-    owner, thief = site.registered(transport=transport, device_name="Laptop"), site.device()
+    owner, thief = site.registered(transport=transport), site.device()
     thief.access_token, thief.body_token = owner.access_token, owner.body_token
     thief.refresh_token = owner.refresh_token
-    site.take_mail()
     clock.advance(11 * MINUTE)
 
     confirm(owner)
 
-    assert tally([thief.call(*SENSITIVE[0]), thief.refresh()]) == {REVOKED: 2}
-    assert outcome(owner.refresh()) == 200
-    assert ([each["device_name"] for each in owner.sessions()], subjects(site)) == (["Laptop"], [])
+    assert outcome(thief.call(*SENSITIVE[0])) == NOT_RECENT
+    assert (outcome(thief.refresh()), outcome(thief.call(*SENSITIVE[0]))) == (200, NOT_RECENT)
+    assert outcome(owner.call(*SENSITIVE[0])) == 202
 
 
-@sqlite_only
-@pytest.mark.parametrize("requirement", ["REQUIRE_MFA", "REQUIRE_EMAIL_VERIFICATION"])
-def test_session_from_before_a_requirement_cannot_renew_itself(make_site, clock, requirement):
-    earlier = make_site(SESSION_MAX_TTL="2d").registered(transport="body")
-    device = make_site(SESSION_MAX_TTL="2d", **{requirement: True}).device()
-    device.body_token = earlier.body_token
-    clock.advance(DAY)
-    assert tally([device.refresh(), confirm(device)]) == {200: 2}
-    clock.advance(DAY)
-    assert outcome(device.refresh()) == (401, "session_expired")
+@pytest.mark.parametrize("transport", ["cookie", "body"])
+def test_confirming_leaves_the_refresh_token_alone_so_its_reply_can_be_lost(site, clock, transport):
+    device = site.registered(transport=transport)
+    before = (device.access_token, device.body_token)
+
+    reply = confirm(device)
+    device.access_token, device.body_token = before
+    clock.advance(11 * MINUTE)
+
+    assert "refresh_token" not in {*reply.json, *set_cookies(reply)}
+    assert [outcome(step()) for step in (device.verify, device.refresh)] == [200, 200]
+    assert site.events()[-1] == ("reauthenticated", "pwd")
+
+
+def test_sign_out_stops_the_confirmed_token_for_as_long_as_it_lives(site, clock):
+    device = site.registered()
+    clock.advance(14 * MINUTE)
+    confirm(device)
+    device.call("POST", "/auth/logout")
+    clock.advance(14 * MINUTE)
+    site.sync_blacklist()
+    assert outcome(device.verify()) == REVOKED
+
+
+def test_signing_a_thief_out_cancels_the_change_of_address_they_asked_for(site):
+    owner, thief = site.registered(), site.signed_in()
+    thief.call(*SENSITIVE[0])
+    owner.call("POST", "/auth/logout-all", {"keep_current": True})
+    confirmed = site.device().call("POST", "/auth/email/confirm", {"token": token_in(last_mail(site))})
+    assert outcome(confirmed) == (400, "link_invalid")
 
 
 @sqlite_only

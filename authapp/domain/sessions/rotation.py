@@ -28,7 +28,7 @@ class Terms:
     session_id: str
     remember: bool
     amr: str
-    created_at: float
+    auth_time: float
     expires_at: float
 
 

@@ -47,10 +47,11 @@ def token_response(grant: Grant, status: int = 200) -> Response:
     }
     if grant.recovery_codes:
         body["recovery_codes"] = grant.recovery_codes
-    if grant.transport is Transport.BODY:
+    if grant.transport is Transport.COOKIE:
+        return json_response(body, status, site().cookies.granting(grant))
+    if grant.refresh_token:
         body["refresh_token"] = grant.refresh_token
-        return json_response(body, status)
-    return json_response(body, status, site().cookies.granting(grant))
+    return json_response(body, status)
 
 
 def signed_out(transport: Transport | None) -> Response:

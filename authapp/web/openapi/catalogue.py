@@ -65,7 +65,7 @@ _SIGNING_IN = [
         bodies.Reauthenticate,
         _BEARER,
         [_WRONG_PASSWORD, _WRONG_CODE, "mfa_required", "rate_limited"],
-        description="A new session takes the place of the present one.",
+        description="This access token counts as recent; one from a later refresh does not. The refresh token stays.",
     ),
 ]
 
