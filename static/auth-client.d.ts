@@ -31,7 +31,7 @@ export interface AuthClient {
   login(fields: Credentials): Promise<{ user: User }>;
   /** `recovery_codes` come once, with the code that completes an enrollment. */
   loginWithCode(fields: { mfa_token: string; code: string }): Promise<{ user: User; recovery_codes?: string[] }>;
-  /** The answer to `reauthentication_required`. */
+  /** The answer to `reauthentication_required`. It holds in this tab, until its next refresh. */
   reauthenticate(fields: { password: string; code?: string }): Promise<{ user: User }>;
   /** The hosted sign-in page, which leads back to `next`: by default, this page. */
   loginUrl(options?: { next?: string | URL }): string;

@@ -86,9 +86,10 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   function refresh() {
     if (refreshing) return refreshing;
     const signOutsBefore = signOuts;
+    const sessionBefore = session;
     const isStillWanted = () => signOuts === signOutsBefore;
     cancelRetry();
-    refreshing = exclusively(() => rotate(isStillWanted))
+    refreshing = exclusively(() => rotate(sessionBefore, isStillWanted))
       .then(() => void (failures = 0))
       .catch((error) => {
         if (error.isTemporary && isStillWanted()) retryLater(error);
@@ -98,7 +99,7 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
     return refreshing;
   }
 
-  async function rotate(isStillWanted) {
+  async function rotate(sessionBefore, isStillWanted) {
     // Stored first. If the reply is lost, any tab can send the same key later and be given the same answer.
     const { key } = await updateNotes((notes) => ({ key: randomKey(), ...notes }));
     const sentAt = Date.now();
@@ -116,6 +117,8 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
       await settle(signOut);
     }
     if (!isStillWanted()) return;
+    // A token that came meanwhile is as fresh, and if it is from `reauthenticate` it alone counts as recent.
+    if (session && session !== sessionBefore && session.id === grant?.session_id) return;
     if (reason === "refresh_token_missing") reason = heardReason ?? reason;
     adopt(grant, { age, reason });
     if (grant) refreshes.emit({ accessToken: grant.access_token, expiresIn: grant.expires_in });
@@ -203,14 +206,15 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   // ---- Signing in and out
 
   // Under the lock, or the reply to an earlier refresh could overwrite the new cookie.
-  function startSession(path, body, token) {
+  function requestTokens(path, body, token) {
     const signOutsBefore = signOuts;
     return exclusively(async () => {
       const age = stopwatch();
       const reply = await send("POST", path, { body: { ...body, transport: "cookie" }, token });
       if (!reply.body?.access_token) return reply;
 
-      await updateNotes(() => ({})); // they were about the session that this one replaces
+      // The notes were about the session that this one replaces. Re-authentication replaces none.
+      if (!token) await updateNotes(() => ({}));
       if (signOuts !== signOutsBefore) {
         await logout();
         throw new AuthError("signed_out", "A sign-out came after this sign-in, and ended it.");
@@ -316,10 +320,10 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
     fetch: fetchWithToken,
     getAccessToken,
 
-    register: (fields) => signedIn(startSession("/auth/register", fields)),
-    login: (fields) => signedIn(startSession("/auth/login", fields)),
-    loginWithCode: (fields) => signedIn(startSession("/auth/login/totp", fields)),
-    reauthenticate: (fields) => signedIn(withToken((token) => startSession("/auth/reauthenticate", fields, token))),
+    register: (fields) => signedIn(requestTokens("/auth/register", fields)),
+    login: (fields) => signedIn(requestTokens("/auth/login", fields)),
+    loginWithCode: (fields) => signedIn(requestTokens("/auth/login/totp", fields)),
+    reauthenticate: (fields) => signedIn(withToken((token) => requestTokens("/auth/reauthenticate", fields, token))),
     loginUrl: ({ next = location.href } = {}) => pageUrl("login", next),
     registerUrl: ({ next = location.href } = {}) => pageUrl("register", next),
     accountUrl: `${root}/account/sessions`,

@@ -3,7 +3,7 @@
 from tests.browser.stage import CREDENTIALS, call_api, wait_for_changes
 from tests.protection.steps import NEW_EMAIL, NEW_PASSWORD, code_for, last_mail
 from tests.support.devices import EMAIL, PASSWORD, outcome
-from tests.support.site import HOUR, token_in
+from tests.support.site import HOUR, MINUTE, token_in
 
 
 def call(tab, method, *arguments):
@@ -44,14 +44,25 @@ def test_second_factor_from_setting_up_to_removal(stage, browsers, clock):
         call(tab, "loginWithCode", {**asked["details"], "code": code_for(secret)})["user"]["email"] == EMAIL
     )
 
-    other = stage.restored_tab(tab.context)
     clock.advance(HOUR)
     assert failure(tab, "totp.remove")["code"] == "reauthentication_required"
     call(tab, "reauthenticate", {"password": PASSWORD, "code": codes[0]})
     assert call(tab, "totp.status") == {"enabled": True, "recovery_codes_left": len(codes) - 1}
-    call(other, "totp.remove")
+    call(tab, "totp.remove")
     assert call(tab, "totp.status")["enabled"] is False
-    assert other.evaluate("changes") == [EMAIL]
+
+
+def test_a_refresh_under_way_does_not_displace_a_reauthentication(stage, clock):
+    tab = stage.signed_in_tab()
+    clock.advance(11 * MINUTE)
+    held = stage.network.hold_reply("POST /auth/reauthenticate")
+    tab.evaluate("(password) => void auth.reauthenticate({ password })", PASSWORD)
+    held.wait()
+    tab.evaluate("void (window.restored = auth.restore())")
+    held.release()
+
+    assert tab.evaluate("restored")["email"] == EMAIL
+    assert call(tab, "totp.begin")["secret"]
 
 
 def test_required_verification_and_enrollment(make_stage, browsers):

@@ -22,6 +22,15 @@ from tests.support.site import DAY, MINUTE
 OFFLINE = "ERR_INTERNET_DISCONNECTED"
 CUT_OFF = ("ERR_EMPTY_RESPONSE", "ERR_CONNECTION_RESET", "ERR_CONNECTION_CLOSED", "ERR_SOCKET_NOT_CONNECTED")
 
+RECORD_REQUESTS = """() => {
+  const send = fetch;
+  window.requests = [];
+  window.fetch = (request, init) => {
+    requests.push(`${request.method} sent`);
+    return send(request, init).finally(() => requests.push(`${request.method} answered`));
+  };
+}"""
+
 
 def refusal(code):
     return json.dumps({"error": code, "message": "Later."})
@@ -65,6 +74,18 @@ def test_a_lost_reply_is_recovered_without_storage_while_the_tab_lives(make_stag
 
     wait_until(lambda: tab.evaluate("failure(auth.restore())") == "no failure")
     assert call_api(tab) == 200
+
+
+def test_reauthentication_keeps_the_key_of_a_lost_reply(make_stage, browsers, clock):
+    browsers.expect(*CUT_OFF)
+    stage = make_stage(REFRESH_GRACE=0)
+    tab = stage.signed_in_tab(browser_with_still_clock(stage, clock))
+    stage.network.losing.add(REFRESH)
+    assert tab.evaluate("failure(auth.restore())")["code"] == "network_error"
+    stage.network.losing.clear()
+
+    tab.evaluate("(fields) => auth.reauthenticate(fields)", CREDENTIALS)
+    assert tab.evaluate("auth.restore()")["email"] == EMAIL
 
 
 def test_storage_that_never_answers_is_not_waited_for(stage, clock):
@@ -170,12 +191,14 @@ def test_a_sign_in_in_flight_cannot_undo_a_sign_out(stage):
 
 def test_a_slow_sign_out_cannot_undo_the_next_sign_in(stage):
     tab = stage.signed_in_tab()
+    tab.evaluate(RECORD_REQUESTS)
     held = stage.network.hold_reply(SIGN_OUT)
     tab.evaluate("(fields) => void (auth.logout(), window.done = auth.login(fields))", CREDENTIALS)
     held.wait()
     assert tab.evaluate("auth.user") is None
     held.release()
     tab.evaluate("done")
+    assert tab.evaluate("requests") == ["DELETE sent", "DELETE answered", "POST sent", "POST answered"]
     assert tab.evaluate("auth.restore()")["email"] == EMAIL
 
 
