@@ -1,12 +1,43 @@
 // Comforts for the account pages, all of which also work without it.
 
+const { baseUrl, viewerSession: sessionId, viewerUser: userId } = document.body.dataset;
+
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 for (const time of document.querySelectorAll("time[datetime]")) {
   time["relative" in time.dataset ? "title" : "textContent"] = localTime.format(new Date(time.dateTime));
 }
 
-// Some browsers keep even a no-store page for the Back button, which would show it after a sign-out.
-if (document.body.dataset.viewerSession) {
+// A double click would send the form twice and show the second answer: a used link, or no recovery codes.
+// The pause ends by itself, for someone who stopped the page from loading and tries again.
+const RESEND_AFTER = 10_000;
+let lastSent = null;
+addEventListener("pageshow", (event) => event.persisted && (lastSent = null));
+addEventListener("submit", (event) => {
+  const form = event.target;
+  if (event.defaultPrevented || form.getAttribute("method") !== "post") return;
+  if (lastSent?.form === form && event.timeStamp - lastSent.at < RESEND_AFTER) event.preventDefault();
+  else lastSent = { form, at: event.timeStamp };
+});
+
+// The channel and its messages are those of auth-client.js, which checks what it hears with the server.
+const otherTabs = new BroadcastChannel(`authapp ${location.origin}${baseUrl.slice(0, -1)}`);
+
+if (sessionId) {
+  otherTabs.postMessage({ sessionId, userId });
+  // Not a reload: a form that was drawn for one user must not be shown to the next, nor sent again.
+  otherTabs.onmessage = ({ data: news }) => {
+    // A theme's own base.html may not name the user.
+    const isSameUser = news.sessionId === sessionId || (userId && news.userId === userId);
+    if (!isSameUser) location.replace(`${baseUrl}account/${news.sessionId ? "sessions" : "login"}`);
+  };
+
+  // Some browsers keep even a no-store page for the Back button, which would show it after a sign-out.
   addEventListener("pagehide", () => (document.body.hidden = true));
   addEventListener("pageshow", (event) => event.persisted && location.reload());
+} else {
+  const reasons = new Map([["signed_out", "signed_out"], ["account_deleted", "user_deleted"]]);
+  const reason = reasons.get(new URLSearchParams(location.search).get("notice"));
+  // Coming back to this page later is no news.
+  const isFresh = performance.getEntriesByType("navigation")[0]?.type === "navigate";
+  if (reason && isFresh) otherTabs.postMessage({ reason });
 }

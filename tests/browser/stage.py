@@ -136,6 +136,7 @@ class Stage:
         stack.enter_context(serving(self.network, auth_port))
         stack.enter_context(serving(Request.application(self._serve_app), app_port))
         stack.callback(self.network.release_all)
+        stack.callback(browsers.close)
 
     def _serve_app(self, request):
         if request.path != "/api":

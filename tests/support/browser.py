@@ -48,10 +48,14 @@ class Browsers:
         if (message.type == "error" and not is_expected) or "Content Security Policy" in message.text:
             self.complaints.append(f"{message.text} ({message.location.get('url')})")
 
+    def close(self):
+        """Call it before stopping a server, or a request that is still under way fails."""
+        while self._contexts:
+            self._contexts.pop().close()
+
     def __enter__(self):
         return self
 
     def __exit__(self, error_type, *_error):
-        for context in self._contexts:
-            context.close()
+        self.close()
         assert error_type or self.complaints == [], "\n".join(self.complaints)
