@@ -80,7 +80,8 @@ def test_no_secret_reaches_the_log_even_at_debug_level(serve, site, settings, cl
     secrets += [link, PASSWORD, new_password, EMAIL, *(settings[n] for n in settings if "SECRET" in n)]
     assert [secret for secret in secrets if secret in node.log] == []
     assert log_lines(node, message="Invalid request from ip=127.0.0.1: InvalidHeader")
-    assert [line for line in node.log.splitlines() if not line.startswith("{")] == []
+    not_json = [line for line in node.log.splitlines() if not line.startswith("{")]
+    assert not_json == [f"Starting authapp at {node.url}"]  # On standard output.
     assert {line["logger"] for line in log_lines(node)} >= {"authapp.access", "gunicorn.error"}
 
 
