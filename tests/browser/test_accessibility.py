@@ -1,3 +1,4 @@
+import pytest
 from axe_playwright_python.sync_playwright import Axe
 from flask import template_rendered
 from playwright.sync_api import expect
@@ -18,6 +19,12 @@ _FIND_FAULTS = """async (tags) => {
 }"""
 
 
+@pytest.fixture
+def site(tmp_path):
+    with lived_in_site(tmp_path) as lived_in:
+        yield lived_in
+
+
 def faults_of(page):
     page.evaluate(Axe().axe_script)
     for scheme, width in LOOKS:
@@ -26,14 +33,14 @@ def faults_of(page):
         yield from (f"{scheme}: {fault}" for fault in page.evaluate(_FIND_FAULTS, WCAG_22_AA))
 
 
-def test_every_page_meets_wcag_in_both_themes(browsers, tmp_path):
+def test_every_page_meets_wcag_in_both_themes(site, browsers):
     browsers.expect(400, 401, 404)
     shown = set()
 
     def note(_app, template, **_more):
         shown.add(template.name)
 
-    with lived_in_site(tmp_path) as site, template_rendered.connected_to(note, site.app):
+    with template_rendered.connected_to(note, site.app):
         page = browsers(**VISITOR).new_page()
         faults = [f"{stop}, {fault}" for stop in Tour(site, page).stops() for fault in faults_of(page)]
 
@@ -43,25 +50,24 @@ def test_every_page_meets_wcag_in_both_themes(browsers, tmp_path):
     assert {str(path.relative_to(folder)) for path in pages} - FRAMES == shown
 
 
-def test_sign_in_and_sign_a_device_out_by_keyboard_alone(browsers, tmp_path):
-    with lived_in_site(tmp_path) as site:
-        page = browsers(**VISITOR).new_page()
+def test_sign_in_and_sign_a_device_out_by_keyboard_alone(site, browsers):
+    page = browsers(**VISITOR).new_page()
 
-        def press(*keys):
-            for key in keys:
-                page.keyboard.press(key)
+    def press(*keys):
+        for key in keys:
+            page.keyboard.press(key)
 
-        Tour(site, page).open("/account/login")
-        press("Tab", "Enter", "Tab")
-        page.keyboard.type(OWNER)
-        press("Tab")
-        page.keyboard.type(PASSWORD)
-        with page.expect_navigation():
-            press("Enter")
-        # Skip to the content, then past its link, the first row, and the second row's "Rename".
-        press("Tab", "Enter", *["Tab"] * 5)
-        expect(page.locator(":focus")).to_have_accessible_description("Safari on iOS")
+    Tour(site, page).open("/account/login")
+    press("Tab", "Enter", "Tab")
+    page.keyboard.type(OWNER)
+    press("Tab")
+    page.keyboard.type(PASSWORD)
+    with page.expect_navigation():
         press("Enter")
+    # Skip to the content, then past its link, the first row, and the second row's "Rename".
+    press("Tab", "Enter", *["Tab"] * 5)
+    expect(page.locator(":focus")).to_have_accessible_description("Safari on iOS")
+    press("Enter")
 
-        expect(page.get_by_role("status")).to_have_text("That device is signed out.")
-        expect(page.get_by_text("Safari on iOS")).to_have_count(0)
+    expect(page.get_by_role("status")).to_have_text("That device is signed out.")
+    expect(page.get_by_text("Safari on iOS")).to_have_count(0)

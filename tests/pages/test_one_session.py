@@ -128,3 +128,13 @@ def test_device_that_was_revoked_signs_out_and_loses_its_cookies(site):
     site.signed_in().call("DELETE", f"/auth/sessions/{browser.session_id}")
     page = browser.submit("/account/logout")
     assert (page.request.path, browser.refresh_token) == ("/account/login", None)
+
+
+def test_sign_in_page_resumes_a_live_session_and_asks_only_if_that_fails(site):
+    browser, login = site.registered(), "/account/login?next=/account/activity"
+    browser.lose_access_cookie()
+    assert browser.page(login).request.full_path == "/auth/refresh?next=/account/activity"
+
+    browser.http.delete_cookie("refresh_token", path="/auth/refresh")
+    page = browser.http.get(login, headers={"Sec-Fetch-Site": "same-site"}, follow_redirects=True)
+    assert (page.request.path, page.request.args["next"]) == ("/account/login", "/account/activity")

@@ -82,6 +82,8 @@ def logout(viewer: Viewer) -> ResponseReturnValue:
 def _front_door(template: str, **context: object) -> ResponseReturnValue:
     if find_viewer():
         return redirect(resume.destination())
+    if resuming := resume.before_asking_for_a_password():
+        return resuming
     response = make_response(render_template(template, next=resume.requested_next(), **context))
     # Marked before the form is sent, so that a double click still leaves one session.
     if not client().device_id:
