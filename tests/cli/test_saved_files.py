@@ -99,7 +99,7 @@ def test_code_page_and_date_order_are_asked_for_and_then_used(authapp):
         (CSV.encode() + ROWS.encode("utf-16-le"), "Line 4 holds a NUL"),
         (CSV + 'a@example.com,"Al\nb@example.com,Bo\n', "Line 4 opens a quote"),
         ("email,name,Name\n", "name is given twice"),
-        ("email,is_banned\n", "could sign in"),
+        ("email,name\na@example.com,José\nb@example.com,Ren".encode() + b"\xe9\n", "though other lines are"),
         (CSV + "x" * 70_000, "Line 4 is over the limit"),
         (JSON[:-2], "the file ends too early"),
         (JSON.replace("false", "False"), "Line 17 is not valid JSON"),
@@ -185,3 +185,37 @@ def test_env_file_that_cannot_be_read_names_the_line_but_not_its_secret(data, ca
     with pytest.raises(SettingsError, match=cause) as error:
         load_settings()
     assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "good", "problem"),
+    [
+        ("email,is_banned\na@example.com,no\nb@example.com,yes\n", 1, "could sign in"),
+        ("email,Status\na@example.com,gold\nb@example.com,Disabled\n", 1, "could sign in"),
+        (
+            "email,active,locked_at\na@example.com,no,2020-01-01\nb@example.com,,2020-01-01\n",
+            1,
+            "could sign in",
+        ),
+        (
+            '[{"email": "a@example.com", "blocked": false}, {"email": "b@example.com", "blocked": true}]',
+            1,
+            "could",
+        ),
+        ("email,name,is_active\na@example.com\nb@example.co", 1, "cut off"),
+        ("email,created_at\na@example.com,202403311430\n", 0, "is not a date"),
+        (
+            '{"meta": {"a": {"b": []}}, "users": [{"email": "a@example.com"}, 7]}',
+            1,
+            "has to be a JSON object",
+        ),
+    ],
+)
+def test_row_that_would_be_misread_is_bad_and_the_others_are_not(text, good, problem):
+    users, (bad,) = users_in(text.encode())
+    assert (len(users), problem in bad.problem) == (good, True)
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_date_in_the_future_is_taken_for_a_misreading(authapp):
+    assert "in the future" in authapp.imports("email,created_at\na@example.com,24.03.61\n", exits=1).stderr

@@ -26,12 +26,14 @@ def read(source: Source) -> Iterator[Row | BadRow]:
     lines = source.lines()
     top = list(islice(lines, _HEADER_WITHIN_LINES))
     header = _find_header(top)
-    for line, values in _records(chain(top[header.line :], lines), header):
+    for line, values, is_ended in _records(chain(top[header.line :], lines), header):
         if values is None:
             yield BadRow(line, 'A quote is out of place. Inside a quoted value, write " as "".')
         elif any(values[len(header.names) :]):
             counts = f"There are more values than the header's {len(header.names)}."
             yield BadRow(line, f"{counts} Put quotes around a value that holds {header.delimiter!r}.")
+        elif any(values) and len(values) < len(header.names) and not is_ended:
+            yield BadRow(line, "The file seems to be cut off in this row. If it is whole, end the line.")
         # Files that were joined repeat their header.
         elif any(values) and tuple(values[: len(header.names)]) != header.names:
             yield Row(line, header.names, [cells.value_of(value) for value in values])
@@ -67,23 +69,28 @@ def _names(text: str, delimiter: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _records(lines: Iterator[str], header: _Header) -> Iterator[tuple[int, list[str] | None]]:
-    """Each record's first line, and its values unless its quotes are wrong."""
+def _records(lines: Iterator[str], header: _Header) -> Iterator[tuple[int, list[str] | None, bool]]:
+    """Each record's first line, its values unless its quotes are wrong, and whether a line end follows it."""
+    is_ended = True
 
-    tidied = (_QUOTED.sub(lambda quoted: _unpadded(quoted, header.delimiter), text) for text in lines)
-    reader = csv.reader(tidied, delimiter=header.delimiter, skipinitialspace=True, strict=True)
+    def tidy(text: str) -> str:
+        nonlocal is_ended
+        is_ended = text.endswith("\n")
+        return _QUOTED.sub(lambda quoted: _unpadded(quoted, header.delimiter), text)
+
+    reader = csv.reader(map(tidy, lines), delimiter=header.delimiter, skipinitialspace=True, strict=True)
     while True:
         before = reader.line_num
         line = header.line + before + 1
         try:
-            yield line, [value.strip() for value in next(reader)]
+            yield line, [value.strip() for value in next(reader)], is_ended
         except StopIteration:
             return
         except csv.Error:
             if reader.line_num > before + 1:
                 # The rows that the open quote swallowed would be lost without a word.
                 raise UnreadableFile(f"Line {line} opens a quote that is not closed.") from None
-            yield line, None
+            yield line, None, is_ended
 
 
 def _unpadded(quoted: re.Match[str], delimiter: str) -> str:

@@ -50,7 +50,7 @@ def _from_number(text: str) -> datetime | None:
     number, digits = float(text.replace(",", ".")), len(match[1])
     if digits == 5:
         return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86400))
-    per_second = {9: 1, 10: 1, 12: 1000, 13: 1000}.get(digits)
+    per_second = {9: 1, 10: 1, 13: 1000}.get(digits)
     return datetime.fromtimestamp(number / per_second, UTC) if per_second else None
 
 

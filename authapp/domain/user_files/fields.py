@@ -9,7 +9,7 @@ from authapp.domain import ids
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.text import clean_email, clean_name, clean_roles
 from authapp.domain.user_files import dates
-from authapp.domain.user_files.rows import BadRow, Row, layout_of
+from authapp.domain.user_files.rows import SHUT_OUT, BadRow, Layout, Row, layout_of
 from authapp.domain.users import User
 from authapp.errors import Refusal
 
@@ -34,6 +34,10 @@ class Fields:
         if layout.problem:
             return BadRow(row.line, layout.problem)
         given = {column: row.cells[at] for column, at in layout.positions.items() if at < len(row.cells)}
+        if given.get("is_active") in (None, "") and (column := _column_that_shuts_out(row, layout)):
+            return BadRow(
+                row.line, f"{_shown(column)} is not read, so this user could sign in. Give is_active."
+            )
         if not given.get("name"):
             parts = (given.get("first_name"), given.get("last_name"))
             given["name"] = [part for part in parts if part]
@@ -70,13 +74,24 @@ class Fields:
         if not text or text.startswith("0000-00-00"):
             return self.now
         try:
-            return dates.parse(text, self.date_order)
+            # A day's allowance, for a local time that names no zone.
+            if (moment := dates.parse(text, self.date_order)) <= self.now + 86400:
+                return moment
+            advice = "reads as a date in the future. Write it like 2024-03-31T14:30:00Z."
         except dates.AmbiguousDate:
             advice = "could be more than one date. Add --date-order dmy or --date-order mdy."
         except ValueError:
             in_order = f" in the order {self.date_order}" if self.date_order else ""
-            advice = f"is not a date{in_order} from 1970 to 2099. Write it like 2024-03-31T14:30:00Z."
+            advice = f"is not a date{in_order} since 1970. Write it like 2024-03-31T14:30:00Z."
         raise ValueError(f"{_shown(text)} {advice}")
+
+
+def _column_that_shuts_out(row: Row, layout: Layout) -> str | None:
+    for name, cell in ((row.names[at], row.cells[at]) for at in layout.standing if at < len(row.cells)):
+        text, is_flag = str(cell or "").strip().lower(), re.search(SHUT_OUT, name.lower())
+        if (text and not _FALSE.fullmatch(text)) if is_flag else re.fullmatch(f"{SHUT_OUT}|0", text):
+            return name
+    return None
 
 
 def _text(cell: object) -> str:

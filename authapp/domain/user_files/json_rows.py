@@ -35,7 +35,7 @@ def _lines(source: Source) -> Iterator[Row | BadRow]:
     for line, text in enumerate(source.lines(), source.line):
         if text.strip() and not _SPACE_OR_COMMENT.fullmatch(text.strip()):
             try:
-                yield _row(line, _DECODER.decode(text.strip().removesuffix(",")))
+                yield from _rows(line, _DECODER.decode(text.strip().removesuffix(",")))
             except (json.JSONDecodeError, RecursionError) as error:
                 yield BadRow(line, f"This is not valid JSON ({_reason(error)}).")
 
@@ -50,13 +50,13 @@ def _documents(source: Source) -> Iterator[Row | BadRow]:
         elif _next_character(source) == "[":
             yield from _elements(source)
         else:
-            yield _row(source.line, _value(source))
+            yield from _rows(source.line, _value(source))
 
 
 def _elements(source: Source) -> Iterator[Row | BadRow]:
     _take(source, "[")
     while _next_character(source) != "]":
-        yield _row(source.line, _value(source))
+        yield from _rows(source.line, _value(source))
         if _next_character(source) != "]":
             _take(source, ",")
     _take(source, "]")
@@ -111,11 +111,17 @@ def _reason(error: Exception) -> str:
     return re.sub("( starting)? at$", "", reason[0].lower() + reason[1:])
 
 
-def _row(line: int, value: object) -> Row | BadRow:
+def _rows(line: int, value: object) -> Iterator[Row | BadRow]:
     if not isinstance(value, tuple):
-        return BadRow(line, 'A user has to be a JSON object, such as {"email": "ada@example.com"}.')
+        yield BadRow(line, 'A user has to be a JSON object, such as {"email": "ada@example.com"}.')
+        return
     members = dict(value)
+    # A wrapper too intricate for _WRAPPER, which was therefore read whole.
+    if isinstance(listed := members.get("users"), list):
+        for element in listed:
+            yield from _rows(line, element)
     # What Django's dumpdata writes.
-    if "model" in members and isinstance(fields := members.get("fields"), tuple):
-        return _row(line, fields)
-    return Row(line, tuple(name for name, _ in value), [cell for _, cell in value])
+    elif "model" in members and isinstance(fields := members.get("fields"), tuple):
+        yield from _rows(line, fields)
+    else:
+        yield Row(line, tuple(name for name, _ in value), [cell for _, cell in value])

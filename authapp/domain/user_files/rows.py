@@ -21,7 +21,8 @@ COLUMNS = tuple(_SPELLINGS)
 # Joined, where there is no name.
 _NAME_PARTS = {"first_name": ("firstname", "givenname"), "last_name": ("lastname", "familyname", "surname")}
 
-_SHUTS_OUT = re.compile("(is)?(disabled|blocked|banned|suspended|deactivated|inactive|deleted)(at)?")
+SHUT_OUT = "disabled|blocked|locked|banned|suspended|deactivated|inactive|deleted"
+_TELLS_STANDING = re.compile(f"(is|account)?({SHUT_OUT}|status|state)(at|out)?")
 
 
 class UnreadableFile(AuthappError):
@@ -45,6 +46,8 @@ class BadRow:
 class Layout:
     positions: dict[str, int]
     ignored: tuple[str, ...]
+    # The positions of other systems' ways to say that a user may not sign in.
+    standing: tuple[int, ...]
     problem: str | None
 
 
@@ -56,13 +59,12 @@ def layout_of(names: tuple[str, ...]) -> Layout:
         if found := [plain.index(spelling) for spelling in spellings if spelling in plain]:
             positions[column] = found[0]
     ignored = tuple(name for at, name in enumerate(names) if plain[at] and at not in positions.values())
-    return Layout(positions, ignored, _problem(plain, positions))
+    standing = tuple(at for at, name in enumerate(plain) if _TELLS_STANDING.fullmatch(name))
+    return Layout(positions, ignored, standing, _problem(plain, positions))
 
 
 def _problem(plain: list[str], positions: dict[str, int]) -> str | None:
     for column, position in positions.items():
         if plain.count(plain[position]) > 1:
             return f"{column} is given twice. Remove one."
-    if "is_active" not in positions and (flag := next(filter(_SHUTS_OUT.fullmatch, plain), None)):
-        return f'"{flag}" is not read, so the users it shuts out could sign in. Add is_active, or remove it.'
     return None

@@ -12,6 +12,8 @@ from authapp.text_encoding import MARK_ERRORS, first_undecoded, marked_encoding
 MAX_ROW_LENGTH = 65_536
 
 _NOT_TEXT = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b")
+# On a line that is sound throughout, since another encoding's bytes can form UTF-8 here and there by chance.
+_DECODED_BEYOND_ASCII = re.compile("^[\0-\t\v-\x7f]*+[^\n\udcff]+$", re.MULTILINE)
 
 
 class Source:
@@ -44,7 +46,7 @@ class Source:
 
 
 def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
-    data, line = file.read(MAX_ROW_LENGTH), 1
+    data, line, has_utf_8 = file.read(MAX_ROW_LENGTH), 1, False
     if _NOT_TEXT.match(data):
         raise UnreadableFile("This is a workbook or an archive. Save it as CSV, or unpack it.")
     encoding = marked_encoding(data) or given or "utf-8"
@@ -56,13 +58,14 @@ def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
             text = decoder.decode(data, final=not data)
         except UnicodeError:
             raise _not_text(line, encoding) from None
+        has_utf_8 |= encoding.startswith("utf-8") and _DECODED_BEYOND_ASCII.search(text) is not None
         if (position := first_undecoded(text)) is not None:
             line += text.count("\n", 0, position)
             if text[position] == "\0":
                 raise UnreadableFile(
                     f"Line {line} holds a NUL: the file is damaged, or a part of it is UTF-16."
                 )
-            raise _not_text(line, encoding)
+            raise _mixed(line) if has_utf_8 else _not_text(line, encoding)
         # Joining files leaves a byte-order mark between them, and Windows's `copy` a Ctrl-Z at the end.
         yield text.replace("\ufeff", "").removesuffix("\x1a")
         if not data:
@@ -75,3 +78,8 @@ def _not_text(line: int, encoding: str) -> UnreadableFile:
         f"Line {line} is not {encoding.removesuffix('-sig').upper()} text. Save the file as UTF-8, or name its "
         "encoding: Windows in Western Europe and the Americas uses --encoding cp1252."
     )
+
+
+def _mixed(line: int) -> UnreadableFile:
+    # No --encoding is suggested: it would garble the lines that are sound.
+    return UnreadableFile(f"Line {line} is not UTF-8 text, though other lines are. Type that line again.")
