@@ -54,7 +54,7 @@ def test_disable_then_enable_revives_no_session(site, admin, ada):
 
 @on_sqlite
 def test_roles_reach_the_next_token(site, admin, ada):
-    page = admin.submit(f"{page_of(ada)}/roles", roles=" editor,billing  editor, ")
+    page = admin.submit(f"{page_of(ada)}/roles", roles=" editor,billing , editor, ")
     assert f"Roles changed Roles: billing, editor By {ADMIN_EMAIL}" in words(page)
     assert 'value="billing, editor"' in admin.page(f"{page_of(ada)}/roles").text
     assert ada.refresh().json["user"]["roles"] == ["billing", "editor"]
@@ -62,6 +62,7 @@ def test_roles_reach_the_next_token(site, admin, ada):
 
 @on_sqlite
 def test_a_role_that_is_not_allowed_stays_in_its_field(site, admin, ada):
+    assert admin.submit(f"{page_of(ada)}/roles", roles="billing admin").status_code == 400
     page = admin.submit(f"{page_of(ada)}/roles", roles="editor, <b>")
     assert (page.status_code, "A role is up to 40" in page.text) == (400, True)
     assert 'value="editor, &lt;b&gt;"' in page.text

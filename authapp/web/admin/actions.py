@@ -64,7 +64,7 @@ def reset_second_factor(viewer: Viewer, user_id: str) -> ResponseReturnValue:
 @admin_only
 def roles(viewer: Viewer, user_id: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        wanted = typed("roles").replace(",", " ").split()
+        wanted = typed("roles").split(",")
         held = administer.set_roles(services(), acting_as(viewer), user_id, wanted)
         if user_id == viewer.user.id and ADMIN_ROLE not in held:
             return done("account.activity.show", None)
