@@ -25,6 +25,10 @@ _KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
     "p256": lambda: ec.generate_private_key(ec.SECP256R1()),
     "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
 }
+_KEEP_THE_OLD = (
+    "For an installation that has users, add a comma and the old value to each line, or they will be signed out "
+    "and lose their second factors. Secrets that were generated at the first start are in DATA_DIR/secrets.env."
+)
 
 
 @click.group()
@@ -53,6 +57,7 @@ def generate(file: Path | None, key_type: str | None) -> None:
         if key_type:
             raise click.UsageError("Name the FILE that the key is written to.")
         _print_env_lines(new_secret_lines())
+        say(_KEEP_THE_OLD, remark=True)
         return
     with new_private_file(file) as target:
         key = _KEY_TYPES[key_type or "ed25519"]()

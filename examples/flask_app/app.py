@@ -26,18 +26,20 @@ def me() -> dict[str, object]:
     return {"email": identity.email, "devices": devices}
 
 
-@app.post("/api/kiosks")
+@app.post("/api/scripts")
 @authapp.require_sign_in(recent=True)
-def add_kiosk() -> Response:
-    """Tokens for a shared screen, which is signed out after eight hours whatever it does."""
+def add_script() -> Response:
+    """Tokens for the user's own script: a full session, like any other, that ends after eight hours."""
     user_id = authapp.current_identity().user_id
-    kiosk = authapp.start_session(user_id, lifetime=timedelta(hours=8), transport="body", device_name="Kiosk")
-    return kiosk.to_response()
+    script = authapp.start_session(
+        user_id, lifetime=timedelta(hours=8), transport="body", device_name="Script"
+    )
+    return script.to_response()
 
 
-@app.delete("/api/kiosks/<session_id>")
+@app.delete("/api/scripts/<session_id>")
 @authapp.require_sign_in
-def remove_kiosk(session_id: str) -> dict[str, bool]:
+def remove_script(session_id: str) -> dict[str, bool]:
     return {"ended": authapp.revoke_session(authapp.current_identity().user_id, session_id)}
 
 

@@ -20,6 +20,7 @@ def test_secrets_appended_to_a_file_without_a_last_line_end_are_usable(authapp):
     assert authapp.in_shell("authapp keys generate >> .env").returncode == 0
     loaded = load_settings()
     assert loaded.port == 8123
+    assert "DATA_DIR/secrets.env" in authapp("keys", "generate").stderr
     assert len({*loaded.secret_key, *loaded.jwt_access_secret, *loaded.jwt_refresh_secret}) == 3
     assert loaded.secret_key[0] not in authapp("keys", "generate", PORT="settings are not read").stdout
 

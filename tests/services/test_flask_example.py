@@ -23,20 +23,20 @@ def test_the_example_guards_its_views_and_manages_sessions(site, settings, tmp_p
     ]
 
     with Node(tmp_path, {**settings, "PORT": port}, command) as node:
-        ada, kiosk, support = (RemoteDevice(node.url) for _ in range(3))
+        ada, script, support = (RemoteDevice(node.url) for _ in range(3))
         assert "Your devices" in ada.send("GET", "/").text
         assert outcome(ada.call("GET", "/api/me")) == (401, "access_token_missing")
 
         ada.register()
-        tokens = ada.send("POST", "/api/kiosks", headers={"Authorization": f"Bearer {ada.access_token}"})
-        kiosk.body_token = tokens.json()["refresh_token"]
-        kiosk.refresh()
-        assert kiosk.call("GET", "/api/me").json() == {
+        tokens = ada.send("POST", "/api/scripts", headers={"Authorization": f"Bearer {ada.access_token}"})
+        script.body_token = tokens.json()["refresh_token"]
+        script.refresh()
+        assert script.call("GET", "/api/me").json() == {
             "email": EMAIL,
-            "devices": ["Kiosk", "Firefox on macOS"],
+            "devices": ["Script", "Firefox on macOS"],
         }
-        assert ada.call("DELETE", f"/api/kiosks/{kiosk.session_id}").json() == {"ended": True}
-        assert outcome(kiosk.call("GET", "/api/me")) == (401, "session_revoked")
+        assert ada.call("DELETE", f"/api/scripts/{script.session_id}").json() == {"ended": True}
+        assert outcome(script.call("GET", "/api/me")) == (401, "session_revoked")
 
         support.login("help@example.com")
         assert outcome(ada.call("POST", f"/api/users/{EMAIL}/sign-out")) == (403, "forbidden")
