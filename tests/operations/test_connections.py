@@ -1,10 +1,17 @@
 """One client's connection is no concern of another's."""
 
+import contextlib
+import functools
+import http.client
 import select
 import socket
+import sys
+
+import pytest
 
 from tests.support.devices import RemoteDevice, outcome
-from tests.support.servers import wait_until
+from tests.support.servers import Node, wait_until
+from tests.support.site import at_once
 
 
 def test_others_are_served_while_a_client_is_slow_to_hang_up(serve):
@@ -25,3 +32,20 @@ def test_others_are_served_while_a_client_is_slow_to_hang_up(serve):
 
     # Once is proof. On a busy machine the wait may run out before the other request is sent.
     assert wait_until(is_served_during_the_wait, seconds=30)
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_busy_connections_take_turns_when_they_outnumber_the_threads(settings, tmp_path):
+    served = [0] * 3
+
+    def ask_until_all_are_served(number):
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", node.port, timeout=60)) as connection:
+            while min(served) < 50 and served[number] < 5000:
+                connection.request("GET", "/healthz")
+                assert connection.getresponse().read()
+                served[number] += 1
+
+    command = (sys.executable, "-m", "authapp", "serve", "--threads=1")
+    with Node(tmp_path, {**settings, "WEB_CONCURRENCY": 1}, command) as node:
+        at_once([functools.partial(ask_until_all_are_served, number) for number in range(3)])
+    assert max(served) < 5000
