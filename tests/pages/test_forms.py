@@ -1,6 +1,9 @@
 import re
 
+import pytest
+
 from tests.admin.scene import on_sqlite
+from tests.protection.steps import dump, field_of
 
 pytestmark = on_sqlite
 
@@ -40,5 +43,19 @@ def test_every_signed_in_page_has_a_way_out(site):
 def test_changing_the_second_factor_offers_to_sign_the_other_devices_out(site):
     member, other = site.registered(), site.signed_in()
     page = member.submit("/account/security/totp/remove")
-    member.submit(re.search(r'action="([^"]*)"><button>Sign out all other devices', page.text)[1])
+    member.submit(re.search(r'action="([^"]*sign-out-others)"', page.text)[1])
     assert (member.verify().status_code, other.verify().status_code) == (200, 401)
+
+
+@pytest.mark.parametrize("page", ["sessions", "security/delete", "security/email", "security/totp/remove"])
+def test_page_left_open_does_not_act_on_whoever_signed_in_since(site, page):
+    browser, path = site.registered(), f"/account/{page}"
+    site.signed_in()
+    drawn_for = field_of(browser.page(path), "drawn_for")
+    browser.register("bob@example.com")
+    before = dump(site)
+
+    action = f"{path}/sign-out-others" if page == "sessions" else path
+    answer = browser.submit(action, drawn_for=drawn_for, email="new@example.com")
+
+    assert (answer.status_code, dump(site)) == (403, before)

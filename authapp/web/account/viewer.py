@@ -50,6 +50,8 @@ def signed_in(
         g.viewer = viewer = find_viewer()
         if not viewer:
             return resume.detour()
+        if request.form.get("drawn_for", viewer.user.id) != viewer.user.id:
+            raise Refusal("forbidden", "That page was opened for another account, so nothing was changed.")
         try:
             return view(viewer, *args, **kwargs)
         except Refusal as refusal:
