@@ -102,14 +102,13 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   async function rotate(sessionBefore, isStillWanted) {
     // Stored first. If the reply is lost, any tab can send the same key later and be given the same answer.
     const { key } = await updateNotes((notes) => ({ key: randomKey(), ...notes }));
-    const sentAt = Date.now();
     const age = stopwatch();
     let { grant, reason } = await exchangeCookie(key);
 
     // Answered, so the key goes, unless another tab has put its own there since.
     const { signOut } = await updateNotes((notes) => (notes.key === key ? without(notes, "key") : notes));
     if (signOut) {
-      if (grant && !beganAfter(signOut, grant, sentAt)) {
+      if (grant && !beganAfter(signOut, grant)) {
         await endSession();
         grant = null;
         reason = "signed_out";
@@ -244,8 +243,8 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   // At once: any token of the session will do, so a refresh in flight need not be waited for.
   async function deliver(signOut, noted) {
     const [error] = await Promise.all([endSession().catch((error) => error), noted]);
+    await settle(signOut, error && { ...signOut, hasFailed: true });
     if (error) retryLater(error);
-    else await settle(signOut);
     return !error;
   }
 
@@ -254,8 +253,8 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
     if (reply.status !== 204) throw errorIn(reply);
   }
 
-  function settle(signOut) {
-    return updateNotes((notes) => (notes.signOut?.at === signOut.at ? without(notes, "signOut") : notes));
+  function settle(signOut, stillOwed) {
+    return updateNotes((notes) => (notes.signOut?.at === signOut.at ? { ...notes, signOut: stillOwed } : notes));
   }
 
   function signOutAllTabs(reason) {
@@ -297,7 +296,9 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
   }
 
   function pageUrl(page, next) {
-    return `${root}/account/${page}?${new URLSearchParams({ next: new URL(next, location.href) })}`;
+    // Or a page that still takes this browser for signed in would send it straight back, again and again.
+    const prompt = user === null && { prompt: "login" };
+    return `${root}/account/${page}?${new URLSearchParams({ next: new URL(next, location.href), ...prompt })}`;
   }
 
   const { signal } = closing;
@@ -402,11 +403,15 @@ function claimsOf(token) {
   return JSON.parse(atob(token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/")));
 }
 
-// A sign-out that is still owed must spare a later sign-in on the hosted pages. This compares two
-// durations, so the device's clock and the server's need not agree. The claims are in whole seconds.
-function beganAfter(signOut, grant, now) {
+// A sign-out that is still noted must spare a later sign-in on the hosted pages.
+function beganAfter(signOut, grant) {
+  if (grant.session_id === signOut.sessionId) return false;
+  // Its tab left before the reply, as one does that goes on to the sign-in page.
+  if (signOut.sessionId && !signOut.hasFailed) return true;
+  // Two durations, so the device's clock and the server's need not agree. The claims are in whole seconds.
   const { iat, auth_time } = claimsOf(grant.access_token);
-  return grant.session_id !== signOut.sessionId && (iat - auth_time + 1) * 1000 <= now - signOut.at;
+  const elapsed = Date.now() - signOut.at;
+  return elapsed < 0 || (iat - auth_time + 1) * 1000 <= elapsed;
 }
 
 // ---- What tabs share

@@ -28,7 +28,7 @@ if (sessionId) {
   otherTabs.onmessage = ({ data: news }) => {
     // A theme's own base.html may not name the user.
     const isSameUser = news.sessionId === sessionId || (userId && news.userId === userId);
-    if (!isSameUser) location.replace(`${baseUrl}account/${news.sessionId ? "sessions" : "login"}`);
+    if (!isSameUser) location.replace(`${baseUrl}account/${news.sessionId ? "sessions" : "login?prompt=login"}`);
   };
 
   // Some browsers keep even a no-store page for the Back button, which would show it after a sign-out.

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 from authapp.settings import Settings
 
 _MAX_NEXT_LENGTH = 2048
-# No backslash, space or control character: browsers turn those into, or drop them from, a "//".
-_NEXT = re.compile(r"(https?://[^/?#\\]+)?(/[^?#\\]*)?([?#][^\\]*)?")
+# No space or control character, nor a backslash before the query: browsers could make a "//" of those.
+_NEXT = re.compile(r"(https?://[^/?#\\]+)?(/[^?#\\]*)?([?#].*)?")
 _VISIBLE_ASCII = re.compile(r"[!-~]+")
 _ORIGIN_OF_URL = re.compile(r"[^/]*(//[^/?#]*)?")
 

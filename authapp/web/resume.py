@@ -28,7 +28,7 @@ def detour() -> Response:
 
 def before_asking_for_a_password() -> Response | None:
     """Someone whom an app sent to sign in may have a session, and lack only its access cookie."""
-    if requested_next() and "resume_failed" not in request.args and _browser_is_signed_in():
+    if requested_next() and _browser_is_signed_in():
         return redirect(url_for("auth.refresh.resume_page", next=requested_next()))
     return None
 
@@ -83,8 +83,8 @@ def to_login(next_url: str | None) -> Response:
 def _login_url(next_url: str | None) -> str:
     is_default = next_url == url_for("account.devices.show")
     # Or a browser whose session is live, but whose refresh cookie is gone, would be sent round for ever.
-    tried = 1 if next_url and not is_default and _browser_is_signed_in() else None
-    return url_for("account.sign_in.login", next=None if is_default else next_url, resume_failed=tried)
+    prompt = "login" if next_url and not is_default and _browser_is_signed_in() else None
+    return url_for("account.sign_in.login", next=None if is_default else next_url, prompt=prompt)
 
 
 def _browser_is_signed_in() -> bool:

@@ -30,6 +30,12 @@ RECORD_REQUESTS = """() => {
     return send(request, init).finally(() => requests.push(`${request.method} answered`));
   };
 }"""
+NOTED_SIGN_OUT = """(root) => new Promise((resolve) => {
+  indexedDB.open("authapp").onsuccess = ({ target }) => {
+    const reading = target.result.transaction("notes").objectStore("notes").get(`authapp ${root}`);
+    reading.onsuccess = () => resolve(reading.result.signOut);
+  };
+})"""
 
 
 def refusal(code):
@@ -250,6 +256,30 @@ def test_a_sign_out_that_is_owed_spares_a_later_sign_in_on_the_hosted_page(stage
 
     assert stage.restored_tab(browser).evaluate("changes") == [EMAIL]
     assert stage.end_reasons() == ["live", "replaced"]
+
+
+def test_a_sign_out_whose_tab_left_before_the_reply_spares_the_next_sign_in(stage, clock):
+    tab = stage.signed_in_tab(browser_with_still_clock(stage, clock))
+    held = stage.network.hold_reply(SIGN_OUT)
+    tab.evaluate("void auth.logout()")
+    held.wait()
+    wait_until(lambda: tab.evaluate(NOTED_SIGN_OUT, stage.auth_url))
+    tab.goto(tab.evaluate("auth.loginUrl()"))
+    sign_in_on_page(tab)
+    tab.wait_for_url(f"{stage.app_url}/blank")
+    stage.start_client(tab)
+
+    assert tab.evaluate("auth.restore()")["email"] == EMAIL
+    assert stage.end_reasons() == ["live", "signed_out"]
+
+
+def test_an_app_that_finds_no_session_is_not_sent_straight_back_by_the_hosted_page(stage, browsers):
+    browsers.expect(503)
+    stage.network.intercepted[SIGN_OUT] = (refusal("unavailable"), 503, {})
+    tab = stage.signed_in_tab()
+    assert tab.evaluate("auth.logout()") is False
+    tab.goto(tab.evaluate("auth.loginUrl()"))
+    assert tab.get_by_role("heading").inner_text() == "Sign in"
 
 
 def test_a_sign_out_that_is_owed_ends_a_session_that_the_tab_had_not_heard_of(stage, browsers, clock):

@@ -138,3 +138,9 @@ def test_sign_in_page_resumes_a_live_session_and_asks_only_if_that_fails(site):
     browser.http.delete_cookie("refresh_token", path="/auth/refresh")
     page = browser.http.get(login, headers={"Sec-Fetch-Site": "same-site"}, follow_redirects=True)
     assert (page.request.path, page.request.args["next"]) == ("/account/login", "/account/activity")
+
+
+def test_next_may_have_a_backslash_in_its_query_as_browsers_leave_it(make_site):
+    browser = make_site(ALLOWED_ORIGINS=APP).registered()
+    answer = browser.send("GET", "/account/login", query_string={"next": f"{APP}/?q=a\\b"})
+    assert answer.location == f"{APP}/?q=a%5Cb"

@@ -80,10 +80,12 @@ def logout(viewer: Viewer) -> ResponseReturnValue:
 
 
 def _front_door(template: str, **context: object) -> ResponseReturnValue:
-    if find_viewer():
-        return redirect(resume.destination())
-    if resuming := resume.before_asking_for_a_password():
-        return resuming
+    # Whoever sends prompt=login has found the session unusable, and would only send the browser back here.
+    if request.args.get("prompt") != "login":
+        if find_viewer():
+            return redirect(resume.destination())
+        if resuming := resume.before_asking_for_a_password():
+            return resuming
     response = make_response(render_template(template, next=resume.requested_next(), **context))
     # Marked before the form is sent, so that a double click still leaves one session.
     if not client().device_id:
