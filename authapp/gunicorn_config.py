@@ -1,5 +1,6 @@
 """gunicorn's settings and hooks: `gunicorn -c python:authapp.gunicorn_config "authapp:create_app()"`."""
 
+import gc
 import os
 from typing import Any
 
@@ -39,6 +40,8 @@ def pre_request(_worker: Any, _request: Any) -> None:
 def post_worker_init(worker: Any) -> None:
     if site := _site_of(worker):
         site.runtime.start_if_possible()
+    # Or each full garbage collection would walk every imported module, and stop the worker for 100 ms or more.
+    gc.freeze()
 
 
 def worker_exit(_server: Any, worker: Any) -> None:
