@@ -21,7 +21,7 @@ from benchmarks.harness.rounds import Contender, Schedule, run_rounds
 from benchmarks.harness.web_server import WORKERS, WebServer
 from benchmarks.peers.contenders import Peers
 
-FULL, QUICK = Schedule(rounds=7, seconds=1.2), Schedule(rounds=1, seconds=0.3)
+FULL, QUICK = Schedule(rounds=11, seconds=0.8), Schedule(rounds=1, seconds=0.3)
 # A session may burst to 300 refreshes, so these last a contender with limits on up to 17,000 a second.
 FULL_SESSIONS, QUICK_SESSIONS = 64 * CONNECTIONS, 4 * CONNECTIONS
 SIGNATURE_CACHE_ENTRIES = 2048

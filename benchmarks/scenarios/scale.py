@@ -11,7 +11,7 @@ from benchmarks.harness.report import progress, ratio_row, table
 from benchmarks.harness.rounds import Contender, Schedule, run_rounds
 from benchmarks.harness.web_server import WebServer
 
-FULL, QUICK = Schedule(rounds=5, seconds=1), Schedule(rounds=1, seconds=0.3)
+FULL, QUICK = Schedule(rounds=9, seconds=0.7), Schedule(rounds=1, seconds=0.3)
 FULL_SESSIONS, QUICK_SESSIONS = (100_000, 1_000_000), (2_000, 20_000)
 # One in five of the smaller population's sessions is refreshed, and as many of the larger one's.
 ACTIVE_ONE_IN = 5

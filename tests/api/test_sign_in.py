@@ -1,3 +1,5 @@
+import os
+import sys
 import unicodedata
 
 import bcrypt
@@ -141,9 +143,16 @@ def test_gate_refuses_at_once_when_its_queue_is_full_and_recovers(monkeypatch):
     monkeypatch.setattr(gate, "MAX_ADMITTED", 2)
     crowded = gate.Gate(running=2)
     for _ in range(2):
-        with crowded.turn(), crowded.turn(), pytest.raises(Refusal) as refused, crowded.turn():
-            pass
+        with pytest.raises(Refusal) as refused:
+            crowded.run(lambda: crowded.run(lambda: crowded.run(list)))
         assert (refused.value.status, refused.value.retry_after) == (503, 3)
+    assert crowded.run(lambda: crowded.run(list)) == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives a thread a priority of its own")
+def test_hashing_gives_way_to_other_requests_and_leaves_their_priority_alone():
+    before = os.nice(0)
+    assert (gate.Gate(running=1).run(lambda: os.nice(0)), os.nice(0)) == (min(before + 5, 19), before)
 
 
 IPHONE = "Mozilla/5.0 (iPhone; CPU iPhone OS 18_0 like Mac OS X) AppleWebKit/605.1.15 (KHTML, like Gecko)"

@@ -1,14 +1,22 @@
 """Keep a flood of sign-ins from taking every core and thread away from refresh and verify."""
 
+import os
+import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from authapp.errors import Refusal
+
+T = TypeVar("T")
 
 # Per worker. The server runs more threads than this, so that some are always free for other requests.
 MAX_ADMITTED = 32
 _LONGEST_WAIT_SECONDS = 20
+# A third of another thread's share of a busy core: enough to give way, and too little to starve.
+_NICENESS = 5
 
 
 class Gate:
@@ -18,10 +26,21 @@ class Gate:
         self._admitted = threading.Semaphore(MAX_ADMITTED)
         self._running = threading.Semaphore(running)
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        with _holding(self._admitted, 0), _holding(self._running, _LONGEST_WAIT_SECONDS):
-            yield
+    def run(self, hashing: Callable[[], T]) -> T:
+        with (
+            _holding(self._admitted, 0),
+            _holding(self._running, _LONGEST_WAIT_SECONDS),
+            # In a thread of its own, because one that has lowered its priority may not raise it again.
+            ThreadPoolExecutor(1, initializer=_give_way) as thread,
+        ):
+            return thread.submit(hashing).result()
+
+
+def _give_way() -> None:
+    # Elsewhere, and under gevent, this would slow the whole process.
+    if sys.platform == "linux" and threading.get_native_id() != os.getpid():
+        with suppress(OSError):
+            os.nice(_NICENESS)
 
 
 @contextmanager

@@ -37,23 +37,11 @@ class PasswordHasher:
         self._gate = gate
 
     def hash(self, password: str) -> str:
-        with self._gate.turn():
-            return self._hash(_normalised(password))
+        return self._gate.run(lambda: self._hash(_normalised(password)))
 
     def verify(self, password: str, stored: str | None) -> Verdict:
         """With no stored hash, do the same work as for a wrong password."""
-        normalised = _normalised(password)
-        # Another system may have hashed the password as it was typed.
-        spellings = dict.fromkeys((normalised, password.encode(errors="surrogatepass")))
-        with self._gate.turn():
-            matched = next((each for each in spellings if _matches(each, stored)), None)
-            if matched is None or not stored:
-                for rounds in self._work_left(stored) * len(spellings):
-                    bcrypt.checkpw(b"decoy", bcrypt.gensalt(rounds) + b"." * 31)
-                return Verdict(correct=False)
-            if matched == normalised and stored.startswith(self._prefix(normalised)):
-                return Verdict(correct=True)
-            return Verdict(correct=True, better_hash=self._hash(normalised))
+        return self._gate.run(lambda: self._verify(password, stored))
 
     def refuse_if_unusable(self, stored: str) -> None:
         """For a hash from elsewhere. No message repeats it: it may be a password in the wrong column."""
@@ -69,6 +57,19 @@ class PasswordHasher:
             )
         if not is_affordable:
             raise invalid("password_hash", "Its cost is so high that each sign-in would tie up a worker.")
+
+    def _verify(self, password: str, stored: str | None) -> Verdict:
+        normalised = _normalised(password)
+        # Another system may have hashed the password as it was typed.
+        spellings = dict.fromkeys((normalised, password.encode(errors="surrogatepass")))
+        matched = next((each for each in spellings if _matches(each, stored)), None)
+        if matched is None or not stored:
+            for rounds in self._work_left(stored) * len(spellings):
+                bcrypt.checkpw(b"decoy", bcrypt.gensalt(rounds) + b"." * 31)
+            return Verdict(correct=False)
+        if matched == normalised and stored.startswith(self._prefix(normalised)):
+            return Verdict(correct=True)
+        return Verdict(correct=True, better_hash=self._hash(normalised))
 
     def _work_left(self, stored: str | None) -> list[int]:
         """The bcrypt costs to spend after a miss, so that a quick answer does not give an account away."""
