@@ -77,8 +77,10 @@ export function createAuthClient({ baseUrl = "/", apiOrigins = [] } = {}) {
     await refreshing?.catch(ignore);
     if (news.sessionId === session?.id) return;
     heardReason = news.reason;
-    await refreshQuietly();
+    const isAnswered = await refresh().then(() => true, ignore);
     heardReason = undefined;
+    // A page that was still loading has missed the news of the sign-out.
+    if (isAnswered && news.sessionId && !session) tellOtherTabs({});
   }
 
   // ---- Refreshing

@@ -208,7 +208,8 @@ def test_pages_tell_an_app_on_their_origin_and_each_other(stage, browsers):
     expect_heading(second, "Sign in")
 
 
-def test_a_page_follows_an_app_on_its_origin(stage):
+def test_a_page_follows_an_app_on_its_origin(stage, browsers):
+    browsers.expect(401)
     app = stage.signed_in_tab(origin=stage.auth_url)
     page = app.context.new_page()
     page.goto(f"{stage.auth_url}/account/activity")
@@ -220,6 +221,17 @@ def test_a_page_follows_an_app_on_its_origin(stage):
     app.evaluate("(fields) => auth.register(fields)", {**CREDENTIALS, "email": "bob@example.com"})
     expect(page.get_by_role("banner")).to_contain_text("bob@example.com")
     app.evaluate("auth.logout()")
+    expect_heading(page, "Sign in")
+
+
+def test_a_page_that_was_loading_during_a_sign_out_still_follows(stage, browsers):
+    browsers.expect(401)
+    app = stage.signed_in_tab(origin=stage.auth_url)
+    page, script = app.context.new_page(), stage.network.hold_reply("GET /static/authapp-pages.js")
+    page.goto(f"{stage.auth_url}/account/activity", wait_until="commit")
+    script.wait()
+    app.evaluate("auth.logout()")
+    script.release()
     expect_heading(page, "Sign in")
 
 
