@@ -21,6 +21,8 @@ _FALSE = re.compile(
     r"false|f|no|n|off|0(\.0+)?|inactive|disabled|unverified|falsch|faux|falso|onwaar|nein|non"
 )
 _LONGEST_SHOWN = 40
+# As MySQL writes it.
+_NO_DATE = "0000-00-00"
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +72,7 @@ class Fields:
 
     def _moment(self, cell: object) -> float:
         text = _text(cell)
-        # MySQL's mark for no date.
-        if not text or text.startswith("0000-00-00"):
+        if not text or text.startswith(_NO_DATE):
             return self.now
         try:
             # A day's allowance, for a local time that names no zone.
@@ -88,8 +89,11 @@ class Fields:
 
 def _column_that_shuts_out(row: Row, layout: Layout) -> str | None:
     for name, cell in ((row.names[at], row.cells[at]) for at in layout.standing if at < len(row.cells)):
-        text, is_flag = str(cell or "").strip().lower(), re.search(SHUT_OUT, name.lower())
-        if (text and not _FALSE.fullmatch(text)) if is_flag else re.fullmatch(f"{SHUT_OUT}|0", text):
+        text = "" if cell is None else str(cell).strip().lower()
+        if re.search(f"{SHUT_OUT}|closed", text):
+            return name
+        is_flag, is_false = re.search(SHUT_OUT, name.lower()), _FALSE.fullmatch(text)
+        if (text and not is_false and not text.startswith(_NO_DATE)) if is_flag else is_false:
             return name
     return None
 

@@ -117,7 +117,7 @@ def _rows(line: int, value: object) -> Iterator[Row | BadRow]:
         return
     members = dict(value)
     # A wrapper too intricate for _WRAPPER, which was therefore read whole.
-    if isinstance(listed := members.get("users"), list):
+    if isinstance(listed := members.get("users"), list) and _holds_users(listed):
         for element in listed:
             yield from _rows(line, element)
     # What Django's dumpdata writes.
@@ -125,3 +125,8 @@ def _rows(line: int, value: object) -> Iterator[Row | BadRow]:
         yield from _rows(line, fields)
     else:
         yield Row(line, tuple(name for name, _ in value), [cell for _, cell in value])
+
+
+def _holds_users(listed: list[object]) -> bool:
+    """A user may have a "users" member of their own, empty or full of ids."""
+    return any(isinstance(element, tuple) for element in listed)

@@ -21,8 +21,8 @@ COLUMNS = tuple(_SPELLINGS)
 # Joined, where there is no name.
 _NAME_PARTS = {"first_name": ("firstname", "givenname"), "last_name": ("lastname", "familyname", "surname")}
 
-SHUT_OUT = "disabled|blocked|locked|banned|suspended|deactivated|inactive|deleted"
-_TELLS_STANDING = re.compile(f"(is|account)?({SHUT_OUT}|status|state)(at|out)?")
+SHUT_OUT = "disabled|blocked|locked|banned|suspended|deactivated|inactive|deleted|archived"
+_TELLS_STANDING = re.compile(f"(is|account)?({SHUT_OUT}|status|state)(at|on|until|out)?")
 
 
 class UnreadableFile(AuthappError):
