@@ -25,7 +25,8 @@ def reauthenticate(
 ) -> Grant:
     confirmation = guessing.Confirmation(services, identity, password, "password")
     with begin(services, client) as work:
-        user, session = work.signed_in(identity)
+        # Another user's sign-in in this browser can end the session without this user's lock.
+        user, session = work.signed_in(identity, lock_session=True)
         confirmation.settle(work, user)
         has_factor = second_factors.of_user(work.connection, user.id).is_on
         amr = ["pwd", _check_code(work, user, code)] if has_factor else ["pwd"]

@@ -40,10 +40,10 @@ class Work:
         self.kept_refusal = refusal
         return refusal
 
-    def signed_in(self, identity: Identity) -> tuple[User, Session]:
+    def signed_in(self, identity: Identity, *, lock_session: bool = False) -> tuple[User, Session]:
         """Lock the user, and make sure that no sign-out has overtaken this request."""
         user = users.by_id(self.connection, identity.user_id, lock=True)
-        session = sessions.by_id(self.connection, identity.session_id)
+        session = sessions.by_id(self.connection, identity.session_id, lock=lock_session)
         if not (user and user.is_active and session and session.is_live(self.now)):
             raise Refusal("session_revoked")
         return user, session

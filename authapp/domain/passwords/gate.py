@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
@@ -27,13 +27,20 @@ class Gate:
         self._running = threading.Semaphore(running)
 
     def run(self, hashing: Callable[[], T]) -> T:
-        with (
-            _holding(self._admitted, 0),
-            _holding(self._running, _LONGEST_WAIT_SECONDS),
-            # In a thread of its own, because one that has lowered its priority may not raise it again.
-            ThreadPoolExecutor(1, initializer=_give_way) as thread,
-        ):
-            return thread.submit(hashing).result()
+        with _holding(self._admitted, 0), _holding(self._running, _LONGEST_WAIT_SECONDS):
+            # A thread of its own, because one that has lowered its priority may not raise it again.
+            # Not an executor's, which refuses work once a host's main thread has returned.
+            outcome: Future[T] = Future()
+            threading.Thread(target=_run_at_low_priority, args=(hashing, outcome), daemon=True).start()
+            return outcome.result()
+
+
+def _run_at_low_priority(hashing: Callable[[], T], outcome: Future[T]) -> None:
+    try:
+        _give_way()
+        outcome.set_result(hashing())
+    except BaseException as error:
+        outcome.set_exception(error)
 
 
 def _give_way() -> None:
