@@ -1,4 +1,4 @@
-"""What someone would hold who took the database and the logs after every kind of use."""
+"""What someone would hold who took the database and the logs after each kind of secret was in use."""
 
 import re
 import subprocess
