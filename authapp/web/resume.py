@@ -21,14 +21,14 @@ def detour() -> Response:
     """The answer to a request for a page that came without a good access cookie."""
     if request.method == "POST":
         return redirect(url_for("auth.refresh.refresh", next=_requested_url(), resend=1), 307)
-    if not _browser_is_signed_in():
+    if not browser_is_signed_in():
         return to_login(page_to_return_to())
     return redirect(url_for("auth.refresh.resume_page", next=_requested_url()))
 
 
 def before_asking_for_a_password() -> Response | None:
     """Someone whom an app sent to sign in may have a session, and lack only its access cookie."""
-    if requested_next() and _browser_is_signed_in():
+    if requested_next() and browser_is_signed_in():
         return redirect(url_for("auth.refresh.resume_page", next=requested_next()))
     return None
 
@@ -83,11 +83,11 @@ def to_login(next_url: str | None) -> Response:
 def _login_url(next_url: str | None) -> str:
     is_default = next_url == url_for("account.devices.show")
     # Or a browser whose session is live, but whose refresh cookie is gone, would be sent round for ever.
-    prompt = "login" if next_url and not is_default and _browser_is_signed_in() else None
+    prompt = "login" if next_url and not is_default and browser_is_signed_in() else None
     return url_for("account.sign_in.login", next=None if is_default else next_url, prompt=prompt)
 
 
-def _browser_is_signed_in() -> bool:
+def browser_is_signed_in() -> bool:
     return review_account.browser_is_signed_in(services(), client())
 
 

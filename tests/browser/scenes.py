@@ -1,15 +1,13 @@
 """An installation with some history, and a tour of all its pages."""
 
 import contextlib
-import threading
 import time
 from unittest import mock
-
-from werkzeug.serving import WSGIRequestHandler, make_server
 
 from authapp.flows import administer
 from authapp.infra import clock
 from tests.admin.scene import add_events, add_users
+from tests.browser.stage import serving
 from tests.protection.steps import code_for, enrol, forgot, last_mail, page_behind
 from tests.support.devices import FIREFOX_ON_MAC, PASSWORD, SAFARI_ON_IPHONE
 from tests.support.places import write_geoip_database
@@ -38,17 +36,8 @@ def lived_in_site(folder):
     settings = {"DATA_DIR": folder, "PORT": port, "GEOIP_DATABASE": places, "TRUSTED_PROXIES": 1}
     with contextlib.closing(Site({**settings, "BCRYPT_ROUNDS": 4, "ACCESS_LOG": "off"})) as site:
         _add_history(site)
-        server = make_server("127.0.0.1", port, site.app, threaded=True, request_handler=_Unlogged)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
+        with serving(site.app, port):
             yield site
-        finally:
-            server.shutdown()
-
-
-class _Unlogged(WSGIRequestHandler):
-    def log_request(self, *_outcome):
-        pass
 
 
 def _ago(seconds):

@@ -5,7 +5,8 @@ from flask.typing import ResponseReturnValue
 from werkzeug import Response
 
 from authapp.domain.tokens.one_time import Purpose
-from authapp.flows import change_email, links, reset_password, review_account, verify_email
+from authapp.flows import change_email, links, reset_password, verify_email
+from authapp.web import resume
 from authapp.web.account.forms import done, form_page, typed
 from authapp.web.context import client, services
 
@@ -56,5 +57,5 @@ def _token() -> str:
 
 
 def _back_to_account(notice: str) -> Response:
-    has_session = review_account.browser_is_signed_in(services(), client())
+    has_session = resume.browser_is_signed_in()
     return done("account.security.show" if has_session else "account.sign_in.login", notice)
