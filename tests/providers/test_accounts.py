@@ -6,13 +6,14 @@ import pytest
 from authapp import signals
 from authapp.errors import Refusal
 from authapp.flows.operator import listings
+from authapp.web.account.viewer import Viewer
 from tests.providers.steps import CONFIRM, LINK, count, entered, hidden, is_untouched, links_of
 from tests.support.authenticator import with_passkey
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
 from tests.support.host_app import create_host
 from tests.support.provider import ACCESS_TOKEN, set_out, visit
-from tests.support.site import HOUR, at_once, link_in, token_in
+from tests.support.site import HOUR, MINUTE, at_once, link_in, token_in
 
 SERVICE_TOKEN = "s" * 32
 
@@ -203,6 +204,21 @@ def test_an_owner_links_and_unlinks(site, provider, clock):
     device.call("POST", "/auth/reauthenticate", {"password": PASSWORD})
     assert outcome(device.call("DELETE", path)) == 204
     assert links_of(device) == []
+
+
+def test_linking_needs_a_sign_in_that_was_recent_on_leaving(site, provider, clock, monkeypatch):
+    device = site.registered()
+    clock.advance(9 * MINUTE)
+    callback = provider.approve(set_out(device, LINK))
+    clock.advance(2 * MINUTE)
+    assert "provider_linked" in device.http.get(callback).location
+
+    # The page turns such a request back first. The flow must not count on that.
+    monkeypatch.setattr(Viewer, "require_recent_sign_in", lambda _viewer: None)
+    provider.claims = {"sub": "another"}
+    refused = visit(device, provider, LINK)
+    assert (refused.status_code, "Nothing was linked" in refused.text) == (403, True)
+    assert count(site, "provider_links") == 1
 
 
 def test_a_link_cannot_be_taken_from_another_account(site, provider):

@@ -55,9 +55,10 @@ class AuthorizationRequest:
     next_url: str | None
     remember: bool = True
     invitation: str | None = None
-    # Whose session made the request, for a link or a confirmation.
+    # Whose session made the request, and when they had last signed in, for a link or a confirmation.
     user_id: str = ""
     session_id: str = ""
+    auth_time: int = 0
     state: str = field(default_factory=ids.new_secret)
     nonce: str = field(default_factory=ids.new_secret)
     verifier: str = field(default_factory=ids.new_secret)
@@ -66,7 +67,7 @@ class AuthorizationRequest:
     @property
     def identity(self) -> Identity:
         """It only names the session, since the page cookie may lapse on the way. Flows check that it is live."""
-        return Identity(self.user_id, self.session_id, email="", roles=(), auth_time=0, amr=())
+        return Identity(self.user_id, self.session_id, email="", roles=(), auth_time=self.auth_time, amr=())
 
 
 def seal(services: Services, authorization: AuthorizationRequest) -> str:

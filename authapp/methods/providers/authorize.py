@@ -59,11 +59,15 @@ def start_confirming(viewer: Viewer, name: str) -> ResponseReturnValue:
 
 
 def _leave_as(viewer: Viewer, provider: Provider, errand: Errand) -> ResponseReturnValue:
-    user_id, session_id = viewer.user.id, viewer.identity.session_id
-    return _leave(
-        provider,
-        AuthorizationRequest(provider.name, errand, requested_next(), user_id=user_id, session_id=session_id),
+    authorization = AuthorizationRequest(
+        provider.name,
+        errand,
+        requested_next(),
+        user_id=viewer.user.id,
+        session_id=viewer.identity.session_id,
+        auth_time=viewer.identity.auth_time,
     )
+    return _leave(provider, authorization)
 
 
 def _leave(provider: Provider, authorization: AuthorizationRequest) -> ResponseReturnValue:

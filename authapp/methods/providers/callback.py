@@ -66,7 +66,7 @@ def _sign_in(provider: Provider, person: Person, authorization: AuthorizationReq
 
 
 def _link(provider: Provider, person: Person, authorization: AuthorizationRequest) -> ResponseReturnValue:
-    linking.link(services(), client(), authorization.identity, provider, person)
+    linking.link(services(), client(), authorization, provider, person)
     return go_to(url) if (url := requested_next()) else done("account.security.show", "provider_linked")
 
 

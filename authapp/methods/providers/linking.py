@@ -7,8 +7,9 @@ from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.account import ways_in
 from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.methods.providers import links
+from authapp.methods.providers.authorization_requests import AuthorizationRequest
 from authapp.methods.providers.links import Link
 from authapp.methods.providers.protocol.messages import Person
 from authapp.settings.providers import Provider
@@ -21,10 +22,19 @@ def list_links(services: Services, user_id: str) -> list[Link]:
         return links.of_user(connection, user_id)
 
 
-def link(services: Services, client: Client, identity: Identity, provider: Provider, person: Person) -> None:
-    """The sign-in was recent when the browser left for the provider."""
+def link(
+    services: Services,
+    client: Client,
+    authorization: AuthorizationRequest,
+    provider: Provider,
+    person: Person,
+) -> None:
+    """The sign-in has to have been recent when the browser left, so that a slow visit is not wasted."""
     with begin(services, client) as tx:
-        user, _ = tx.signed_in(identity)
+        user, _ = tx.signed_in(authorization.identity)
+        require_recent_sign_in(
+            authorization.auth_time, services.settings.reauth_window, authorization.started_at
+        )
         held = links.of_user(tx.connection, user.id)
         if any((each.issuer, each.subject) == (person.issuer, person.subject) for each in held):
             return
