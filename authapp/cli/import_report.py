@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from authapp.cli.output import counted, say
 from authapp.flows.operator.import_users.checking import Check
-from authapp.flows.operator.import_users.left_behind import Named
+from authapp.flows.operator.import_users.left_behind import NamedUsers
 from authapp.flows.operator.import_users.tally import Tally
 from authapp.flows.operator.user_files.reading import Summary
 from authapp.settings import Settings
@@ -40,7 +40,7 @@ def say_plan(check: Check, settings: Settings) -> None:
     )
 
 
-def _say_named(label: str, users: Named, advice: str) -> None:
+def _say_named(label: str, users: NamedUsers, advice: str) -> None:
     if users.count:
         more = ", and more" if users.count > len(users.first_emails) else ""
         say(f"{label}: {users.count:,} ({', '.join(users.first_emails)}{more}). {advice}", remark=True)

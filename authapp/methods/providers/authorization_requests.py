@@ -22,7 +22,7 @@ from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.methods.providers.protocol import client_of
-from authapp.methods.providers.protocol.messages import Ask, BadAnswer, Person, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
 from authapp.settings.providers import Provider
 
 LIFETIME = 20 * 60
@@ -35,23 +35,23 @@ spent = sa.Table(
 )
 
 
-class Errand(StrEnum):
+class Purpose(StrEnum):
     SIGN_IN = "sign_in"
     LINK = "link"
     CONFIRM = "confirm"
 
 
 _PROMPTS = {
-    Errand.SIGN_IN: Prompt.NOTHING,
-    Errand.LINK: Prompt.WHICH_ACCOUNT,
-    Errand.CONFIRM: Prompt.SIGN_IN_AGAIN,
+    Purpose.SIGN_IN: Prompt.NOTHING,
+    Purpose.LINK: Prompt.WHICH_ACCOUNT,
+    Purpose.CONFIRM: Prompt.SIGN_IN_AGAIN,
 }
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class AuthorizationRequest:
     provider: str
-    errand: Errand
+    purpose: Purpose
     next_url: str | None
     remember: bool = True
     invitation: str | None = None
@@ -80,7 +80,7 @@ def unseal(services: Services, sealed: str) -> AuthorizationRequest | None:
     if not (text := services.vault("authorization requests").unseal(sealed) if sealed.isascii() else None):
         return None
     fields: dict[str, Any] = json.loads(text)
-    return AuthorizationRequest(**{**fields, "errand": Errand(fields["errand"])})
+    return AuthorizationRequest(**{**fields, "purpose": Purpose(fields["purpose"])})
 
 
 def redirect_uri(services: Services, name: str) -> str:
@@ -88,7 +88,7 @@ def redirect_uri(services: Services, name: str) -> str:
 
 
 def authorization_url(services: Services, provider: Provider, authorization: AuthorizationRequest) -> str:
-    return client_of(provider).authorization_url(_ask(services, authorization))
+    return client_of(provider).authorization_url(_parameters(services, authorization))
 
 
 def identify(
@@ -106,7 +106,7 @@ def identify(
             raise no_longer_open()
         services.limiter.check(connection, [bucket], clock.now())
     try:
-        person = client_of(provider).identify(_ask(services, authorization), code, issuer)
+        person = client_of(provider).identify(_parameters(services, authorization), code, issuer)
     except BadAnswer:
         # Or made-up codes could be sent until the provider shuts this site out.
         with services.database.write() as connection:
@@ -135,9 +135,9 @@ def no_longer_open() -> Refusal:
     )
 
 
-def _ask(services: Services, authorization: AuthorizationRequest) -> Ask:
-    uri, prompt = redirect_uri(services, authorization.provider), _PROMPTS[authorization.errand]
-    return Ask(
+def _parameters(services: Services, authorization: AuthorizationRequest) -> AuthorizationParameters:
+    uri, prompt = redirect_uri(services, authorization.provider), _PROMPTS[authorization.purpose]
+    return AuthorizationParameters(
         uri,
         authorization.state,
         authorization.nonce,

@@ -8,7 +8,7 @@ from flask.typing import ResponseReturnValue
 from authapp.errors import Refusal
 from authapp.flows.sign_in import accept_invitation
 from authapp.methods.providers import authorization_requests, confirm, problems, state_cookies
-from authapp.methods.providers.authorization_requests import AuthorizationRequest, Errand
+from authapp.methods.providers.authorization_requests import AuthorizationRequest, Purpose
 from authapp.methods.providers.protocol.messages import ProviderError
 from authapp.settings.origins import web_origin
 from authapp.settings.providers import Provider
@@ -37,7 +37,7 @@ def start(name: str) -> ResponseReturnValue:
     # Only the sign-in form, which has a password field, offers the choice.
     remember = bool(typed("remember")) or "password" not in request.form
     return _leave(
-        provider, AuthorizationRequest(name, Errand.SIGN_IN, requested_next(), remember, invitation or None)
+        provider, AuthorizationRequest(name, Purpose.SIGN_IN, requested_next(), remember, invitation or None)
     )
 
 
@@ -47,7 +47,7 @@ def link(viewer: Viewer, name: str) -> ResponseReturnValue:
     provider = provider_named(name)
     viewer.require_recent_sign_in()
     return form_page(
-        "methods/providers/link.html", lambda: _leave_as(viewer, provider, Errand.LINK), provider=provider
+        "methods/providers/link.html", lambda: _leave_as(viewer, provider, Purpose.LINK), provider=provider
     )
 
 
@@ -55,13 +55,13 @@ def link(viewer: Viewer, name: str) -> ResponseReturnValue:
 @signed_in
 def start_confirming(viewer: Viewer, name: str) -> ResponseReturnValue:
     confirm.refuse_if_password(viewer.user)
-    return _leave_as(viewer, provider_named(name), Errand.CONFIRM)
+    return _leave_as(viewer, provider_named(name), Purpose.CONFIRM)
 
 
-def _leave_as(viewer: Viewer, provider: Provider, errand: Errand) -> ResponseReturnValue:
+def _leave_as(viewer: Viewer, provider: Provider, purpose: Purpose) -> ResponseReturnValue:
     authorization = AuthorizationRequest(
         provider.name,
-        errand,
+        purpose,
         requested_next(),
         user_id=viewer.user.id,
         session_id=viewer.identity.session_id,
@@ -74,7 +74,7 @@ def _leave(provider: Provider, authorization: AuthorizationRequest) -> ResponseR
     try:
         url = authorization_requests.authorization_url(services(), provider, authorization)
     except ProviderError as error:
-        return problems.explain(provider, authorization.errand, error)
+        return problems.explain(provider, authorization.purpose, error)
     if request.method != "POST":
         return redirect(url), state_cookies.carrying(authorization)
     # Browsers hold every redirect after a form to our CSP's form-action, and a provider may redirect anywhere.

@@ -6,7 +6,7 @@ from flask.typing import ResponseReturnValue
 from authapp.errors import Refusal
 from authapp.flows.operator import overview
 from authapp.methods.providers import authorization_requests, confirm, linking, problems, state_cookies
-from authapp.methods.providers.authorization_requests import AuthorizationRequest, Errand
+from authapp.methods.providers.authorization_requests import AuthorizationRequest, Purpose
 from authapp.methods.providers.authorize import pages, provider_named
 from authapp.methods.providers.protocol.messages import (
     BadAnswer,
@@ -33,18 +33,18 @@ _CODE_PAGE = "methods/providers/confirm_code.html"
 def provider_callback(name: str) -> ResponseReturnValue:
     provider = provider_named(name)
     if not (authorization := state_cookies.find(name, request.args.get("state", ""))):
-        return problems.explain(provider, Errand.SIGN_IN, authorization_requests.no_longer_open())
+        return problems.explain(provider, Purpose.SIGN_IN, authorization_requests.no_longer_open())
     adopt_next(authorization.next_url)
     try:
         person = authorization_requests.identify(
             services(), client(), provider, authorization, _code(provider), request.args.get("iss")
         )
-        answer = _FINISH[authorization.errand](provider, person, authorization)
+        answer = _FINISH[authorization.purpose](provider, person, authorization)
     except Unreachable as error:
         # The cookie stays, so that loading this page again can still finish the sign-in.
-        return problems.explain(provider, authorization.errand, error, can_reload=True)
+        return problems.explain(provider, authorization.purpose, error, can_reload=True)
     except (Refusal, ProviderError) as problem:
-        answer = problems.explain(provider, authorization.errand, problem)
+        answer = problems.explain(provider, authorization.purpose, problem)
     response = make_response(answer)
     response.headers.add(*state_cookies.ending(authorization))
     return response
@@ -81,7 +81,7 @@ def _confirm(provider: Provider, person: Person, authorization: AuthorizationReq
     return render_template(_CODE_PAGE, provider=provider, ticket=ticket, **variables)
 
 
-_FINISH = {Errand.SIGN_IN: _sign_in, Errand.LINK: _link, Errand.CONFIRM: _confirm}
+_FINISH = {Purpose.SIGN_IN: _sign_in, Purpose.LINK: _link, Purpose.CONFIRM: _confirm}
 
 
 @pages.post("/providers/<name>/confirm/code")

@@ -6,7 +6,7 @@ from flask import url_for
 from werkzeug import Response
 
 from authapp.errors import Refusal
-from authapp.methods.providers.authorization_requests import Errand
+from authapp.methods.providers.authorization_requests import Purpose
 from authapp.methods.providers.protocol.messages import NotFresh, ProviderError, Unreachable
 from authapp.settings.providers import Provider
 from authapp.web.account.forms import refused_page
@@ -15,20 +15,22 @@ from authapp.web.context import requested_next
 logger = logging.getLogger(__name__)
 
 _WHERE_TO_START_AGAIN = {
-    Errand.SIGN_IN: "account.sign_in.login",
-    Errand.LINK: "account.security.show",
-    Errand.CONFIRM: "account.sign_in.confirm",
+    Purpose.SIGN_IN: "account.sign_in.login",
+    Purpose.LINK: "account.security.show",
+    Purpose.CONFIRM: "account.sign_in.confirm",
 }
 
 
-def explain(provider: Provider, errand: Errand, problem: Refusal | ProviderError, **more: object) -> Response:
+def explain(
+    provider: Provider, purpose: Purpose, problem: Refusal | ProviderError, **more: object
+) -> Response:
     refusal = problem if isinstance(problem, Refusal) else _as_refusal(provider, problem)
     return refused_page(
         "methods/providers/problem.html",
         refusal,
         provider=provider,
-        errand=errand,
-        back_url=url_for(_WHERE_TO_START_AGAIN[errand], next=requested_next()),
+        purpose=purpose,
+        back_url=url_for(_WHERE_TO_START_AGAIN[purpose], next=requested_next()),
         **more,
     )
 

@@ -14,7 +14,7 @@ _MAX_NAMED = 20
 
 
 @dataclass(slots=True)
-class Named:
+class NamedUsers:
     count: int = 0
     first_emails: list[str] = field(default_factory=list)
 
@@ -27,7 +27,7 @@ class Named:
 class LeftBehind:
     def __init__(self, services: Services) -> None:
         self._services = services
-        self.not_shut_out, self.without_factor = Named(), Named()
+        self.not_shut_out, self.without_factor = NamedUsers(), NamedUsers()
 
     def look_at(self, existing: Sequence[Facts]) -> None:
         wanted = [user for user in existing if user.get("is_active") is False or _has_factor(user)]

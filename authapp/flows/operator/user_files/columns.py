@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from authapp.flows.operator.user_files import statuses
 from authapp.flows.operator.user_files.rows import plain_name
-from authapp.flows.operator.user_files.systems.system import UNKNOWN, Made, System
+from authapp.flows.operator.user_files.systems.system import UNKNOWN, Computed, System
 from authapp.flows.operator.user_files.warning_signs import Sign, sign_of
 
 # Each of our columns, with its spellings in order of preference, less case, spaces and punctuation.
@@ -49,7 +49,7 @@ _SPELLINGS = {
 OURS = tuple(_SPELLINGS)
 # Of these, every spelling in a file counts. Of the others, the first.
 ADD_UP = ("admin", "disabled", "banned_until")
-_ALSO = {"disabled": [Made(statuses.is_disabled_in_directory, "userAccountControl")]}
+_ALSO = {"disabled": [Computed(statuses.is_disabled_in_directory, "userAccountControl")]}
 _GIVEN_ONCE = ("email", "password_hash", "name", "roles", "is_active", "email_verified", "created_at")
 
 
@@ -134,7 +134,7 @@ def _origins(
     return origins
 
 
-def _origin(wanted: str | Made, names: Sequence[str], plain: list[str]) -> Origin | None:
+def _origin(wanted: str | Computed, names: Sequence[str], plain: list[str]) -> Origin | None:
     columns, make = ((wanted,), None) if isinstance(wanted, str) else (wanted.columns, wanted.make)
     positions = tuple(plain.index(name) if name in plain else -1 for name in map(plain_name, columns))
     label = " and ".join(names[at] for at in positions if at >= 0)

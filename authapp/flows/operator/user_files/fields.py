@@ -16,7 +16,7 @@ from authapp.flows.operator.user_files import dates, statuses, values
 from authapp.flows.operator.user_files.columns import ADD_UP, Layout, Origin
 from authapp.flows.operator.user_files.old_secrets import OldSecrets
 from authapp.flows.operator.user_files.rows import Row, as_json
-from authapp.flows.operator.user_files.systems.system import Partly
+from authapp.flows.operator.user_files.systems.system import Incomplete
 from authapp.flows.operator.user_files.warning_signs import FACTOR_KIND, Sign
 
 # By our column's name, with no entry for what the row does not say. Beside the user's own fields:
@@ -267,7 +267,7 @@ def _made(
     except (ValueError, LookupError, TypeError, AttributeError):
         reading.problems.append(f"{column}: {origin.label} is not as that system writes it.")
         return None
-    if isinstance(made, Partly):
+    if isinstance(made, Incomplete):
         _note(reading.facts, made.note)
         return made.value
     return made

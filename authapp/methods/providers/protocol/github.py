@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from authapp.methods.providers.protocol.messages import Ask, BadAnswer, Person, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
 from authapp.methods.providers.protocol.oauth import Json, OAuthClient, Server, as_object, text_in
 
 _CHOOSE = {"prompt": "select_account"}
@@ -21,7 +21,7 @@ class GitHub(OAuthClient):
         issuer = f"{self.provider.issuer}/login/oauth"
         return Server(issuer, f"{issuer}/authorize", f"{issuer}/access_token")
 
-    def _person(self, ask: Ask, tokens: Json) -> Person:
+    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person:
         user = as_object(self._fetch_as_person(f"{self._api()}/user", tokens))
         # The number, never the login, which can be given up and taken by someone else.
         if type(user.get("id")) is not int or not 0 < user["id"] < 2**63:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from authapp.methods.providers.protocol.messages import Ask, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, Prompt
 from authapp.methods.providers.protocol.oauth import Json, text_in
 from authapp.methods.providers.protocol.openid import OpenId
 
@@ -16,7 +16,7 @@ class Google(OpenId):
         Prompt.SIGN_IN_AGAIN: _CHOOSE,
     }
 
-    def _is_fresh(self, claims: Json, ask: Ask) -> bool:
+    def _is_fresh(self, claims: Json, parameters: AuthorizationParameters) -> bool:
         return True
 
     def _is_own_issuer(self, issuer: str) -> bool:

@@ -16,7 +16,7 @@ class Prompt(StrEnum):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Ask:
+class AuthorizationParameters:
     redirect_uri: str
     state: str
     nonce: str

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from authapp.methods.providers.protocol.messages import Ask, BadAnswer, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Prompt
 from authapp.methods.providers.protocol.oauth import Json, text_in
 from authapp.methods.providers.protocol.openid import OpenId, is_true
 
@@ -43,9 +43,9 @@ class Microsoft(OpenId):
             return issuer
         raise BadAnswer("the ID token's issuer is not that of its tenant and its key")
 
-    def _is_fresh(self, claims: Json, ask: Ask) -> bool:
+    def _is_fresh(self, claims: Json, parameters: AuthorizationParameters) -> bool:
         """`auth_time` is an optional claim, which the app's registration may not ask for."""
-        return "auth_time" not in claims or super()._is_fresh(claims, ask)
+        return "auth_time" not in claims or super()._is_fresh(claims, parameters)
 
     def _userinfo(self, tokens: Json, claims: Json) -> Json:
         """It has nothing that the ID token lacks."""

@@ -10,7 +10,7 @@ from authlib.oauth2.auth import ClientAuth
 from authlib.oauth2.rfc6749.parameters import prepare_grant_uri, prepare_token_request
 from authlib.oauth2.rfc7636 import create_s256_code_challenge
 
-from authapp.methods.providers.protocol.messages import Ask, BadAnswer, Person, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
 from authapp.methods.providers.protocol.transport import Transport
 from authapp.settings.providers import Provider
 
@@ -34,29 +34,29 @@ class OAuthClient(ABC):
     def __init__(self, provider: Provider) -> None:
         self.provider, self.transport = provider, Transport()
 
-    def authorization_url(self, ask: Ask) -> str:
+    def authorization_url(self, parameters: AuthorizationParameters) -> str:
         url: str = prepare_grant_uri(
             (self._known_server() or self.transport.within_limits(self._server)).authorization_endpoint,
             self.provider.client_id,
             "code",
-            redirect_uri=ask.redirect_uri,
+            redirect_uri=parameters.redirect_uri,
             scope=self.scope,
-            state=ask.state,
-            nonce=ask.nonce,
-            code_challenge=create_s256_code_challenge(ask.verifier),
+            state=parameters.state,
+            nonce=parameters.nonce,
+            code_challenge=create_s256_code_challenge(parameters.verifier),
             code_challenge_method="S256",
-            **self.prompts.get(ask.prompt, {}),
+            **self.prompts.get(parameters.prompt, {}),
         )
         return url
 
-    def identify(self, ask: Ask, code: str, named_issuer: str | None) -> Person:
+    def identify(self, parameters: AuthorizationParameters, code: str, named_issuer: str | None) -> Person:
         """Trade the callback's code for who the person is. The provider's tokens go no further than this."""
 
         def work() -> Person:
             server = self._server()
             if not (self._is_own_issuer(named_issuer) if named_issuer else not server.names_itself):
                 raise BadAnswer("the callback did not name this provider as its issuer")
-            return self._person(ask, self._redeem(server, ask, code))
+            return self._person(parameters, self._redeem(server, parameters, code))
 
         return self.transport.within_limits(work)
 
@@ -72,14 +72,17 @@ class OAuthClient(ABC):
         return self._server()
 
     @abstractmethod
-    def _person(self, ask: Ask, tokens: Json) -> Person: ...
+    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person: ...
 
     def _is_own_issuer(self, issuer: str) -> bool:
         return issuer == self._server().issuer
 
-    def _redeem(self, server: Server, ask: Ask, code: str) -> Json:
+    def _redeem(self, server: Server, parameters: AuthorizationParameters, code: str) -> Json:
         form = prepare_token_request(
-            "authorization_code", redirect_uri=ask.redirect_uri, code=code, code_verifier=ask.verifier
+            "authorization_code",
+            redirect_uri=parameters.redirect_uri,
+            code=code,
+            code_verifier=parameters.verifier,
         )
         credentials = self.provider.client_id, self.provider.client_secret
         if server.takes_secret_in_body:

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from authapp.domain.text import printable
 from authapp.infra import clock
 from authapp.methods.providers.protocol import id_tokens
-from authapp.methods.providers.protocol.messages import Ask, BadAnswer, NotFresh, Person, Prompt, Unreachable
+from authapp.methods.providers.protocol.messages import (
+    AuthorizationParameters,
+    BadAnswer,
+    NotFresh,
+    Person,
+    Prompt,
+    Unreachable,
+)
 from authapp.methods.providers.protocol.oauth import Json, OAuthClient, Server, as_object, list_in, text_in
 from authapp.settings.providers import DISCOVERY_PATH, Provider, is_safe_url
 
@@ -75,13 +82,13 @@ class OpenId(OAuthClient):
     def _prefers_secret_in_body(self, ways: list[str]) -> bool:
         return "client_secret_post" in ways and "client_secret_basic" not in ways
 
-    def _person(self, ask: Ask, tokens: Json) -> Person:
+    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person:
         claims, key = self._verified(text_in(tokens, "id_token") or "")
-        id_tokens.check_claims(claims, self.provider.client_id, ask.nonce)
+        id_tokens.check_claims(claims, self.provider.client_id, parameters.nonce)
         issuer, subject = self._issuer_of(claims, key), text_in(claims, "sub") or ""
         if not _SUBJECT.fullmatch(subject):
             raise BadAnswer("the ID token's subject is not up to 255 characters of ASCII")
-        if ask.prompt is Prompt.SIGN_IN_AGAIN and not self._is_fresh(claims, ask):
+        if parameters.prompt is Prompt.SIGN_IN_AGAIN and not self._is_fresh(claims, parameters):
             raise NotFresh("the ID token's auth_time is missing, or older than the request")
         more = {} if "email" in claims and "name" in claims else self._userinfo(tokens, claims)
         # An email address and the word on whether it is verified have to come from one place.
@@ -108,11 +115,13 @@ class OpenId(OAuthClient):
             raise BadAnswer("the ID token is from another issuer")
         return self._server().issuer
 
-    def _is_fresh(self, claims: Json, ask: Ask) -> bool:
+    def _is_fresh(self, claims: Json, parameters: AuthorizationParameters) -> bool:
         # The request passes through the browser, where `max_age` can be taken out. So silence is no yes.
         if (signed_in_at := claims.get("auth_time")) is None:
             return not self._discovery().tells_auth_time
-        return isinstance(signed_in_at, int | float) and signed_in_at >= ask.asked_at - id_tokens.LEEWAY
+        return (
+            isinstance(signed_in_at, int | float) and signed_in_at >= parameters.asked_at - id_tokens.LEEWAY
+        )
 
     def _userinfo(self, tokens: Json, claims: Json) -> Json:
         if not (url := self._discovery().userinfo_url):

@@ -1,6 +1,6 @@
 """ASP.NET Identity's table AspNetUserTokens. Its table of users has the usual spellings."""
 
-from authapp.flows.operator.user_files.systems.system import Made, System, having
+from authapp.flows.operator.user_files.systems.system import Computed, System, having
 
 ASP_NET_TOKENS = System(
     "ASP.NET Identity",
@@ -9,7 +9,7 @@ ASP_NET_TOKENS = System(
         # `Name` is the token's.
         "name": [],
         "totp_secret": [
-            Made(lambda value, name: value if name == "AuthenticatorKey" else None, "Value", "Name")
+            Computed(lambda value, name: value if name == "AuthenticatorKey" else None, "Value", "Name")
         ],
     },
     # A key is made as soon as the user opens the page that shows it.

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from authapp.flows.operator.user_files.rows import Row
-from authapp.flows.operator.user_files.systems.system import Cells, Made, System, having
+from authapp.flows.operator.user_files.systems.system import Cells, Computed, System, having
 
 _has_its_columns = having("email logins_count identities")
 
@@ -35,10 +35,14 @@ AUTH0 = System(
     "Auth0",
     _recognises,
     {
-        "external_id": ["user_id", Made(lambda oid, own: f"auth0|{own or oid}", "_id.$oid", "alt_id"), "id"],
+        "external_id": [
+            "user_id",
+            Computed(lambda oid, own: f"auth0|{own or oid}", "_id.$oid", "alt_id"),
+            "id",
+        ],
         "email": [
             "email",
-            Made(
+            Computed(
                 lambda value, kind: value if kind == "email" else None,
                 "identifiers.0.value",
                 "identifiers.0.type",
@@ -46,7 +50,7 @@ AUTH0 = System(
         ],
         "email_verified": [
             "email_verified",
-            Made(
+            Computed(
                 lambda is_so, kind: is_so and kind == "email", "identifiers.0.verified", "identifiers.0.type"
             ),
         ],

@@ -5,7 +5,7 @@ from typing import Any
 
 from authapp.flows.operator.user_files import values
 from authapp.flows.operator.user_files.rows import Row
-from authapp.flows.operator.user_files.systems.system import Made, Skipped, System, having, usable_roles
+from authapp.flows.operator.user_files.systems.system import Computed, Skipped, System, having, usable_roles
 
 _SECOND_FACTOR = re.compile(r"otp_(?!static)\w+\..*device|two_factor.*|mfa\.authenticator")
 
@@ -58,7 +58,7 @@ DJANGO = System(
     lambda cells: "pk" in cells and "model" in cells,
     {
         "external_id": ["pk"],
-        "roles": ["roles", "role", Made(lambda groups: usable_roles(groups or ()), "groups")],
+        "roles": ["roles", "role", Computed(lambda groups: usable_roles(groups or ()), "groups")],
     },
     adapter=_Dump,
     opaque=["groups", "user_permissions"],

@@ -8,7 +8,13 @@ from authapp.domain.passwords import keyed
 from authapp.errors import Refusal
 from authapp.flows.operator.user_files import values
 from authapp.flows.operator.user_files.rows import as_json
-from authapp.flows.operator.user_files.systems.system import Made, Partly, System, having, usable_roles
+from authapp.flows.operator.user_files.systems.system import (
+    Computed,
+    Incomplete,
+    System,
+    having,
+    usable_roles,
+)
 
 _HEADER = (
     *("localId", "email", "emailVerified", "passwordHash", "salt", "displayName", "photoUrl"),
@@ -50,7 +56,7 @@ def _claims(cell: object) -> object:
     try:
         return claims.stored(claims.clean_claims(others))
     except Refusal:
-        return Partly(None, "Without their custom claims, which are too large or have a reserved name")
+        return Incomplete(None, "Without their custom claims, which are too large or have a reserved name")
 
 
 FIREBASE = System(
@@ -58,9 +64,9 @@ FIREBASE = System(
     having("localId"),
     {
         "external_id": ["localId"],
-        "password_hash": [Made(_password_hash, "passwordHash", "salt")],
-        "roles": [Made(_roles, "customAttributes")],
-        "claims": [Made(_claims, "customAttributes")],
+        "password_hash": [Computed(_password_hash, "passwordHash", "salt")],
+        "roles": [Computed(_roles, "customAttributes")],
+        "claims": [Computed(_claims, "customAttributes")],
     },
     caveat="Firebase's export holds no second factors, so users who have one will sign in without it.",
     header_for=_header_for,

@@ -6,7 +6,7 @@ import re
 from authapp.domain.passwords import keyed
 from authapp.flows.operator.user_files import values
 from authapp.flows.operator.user_files.rows import as_json
-from authapp.flows.operator.user_files.systems.system import Made, System, having
+from authapp.flows.operator.user_files.systems.system import Computed, System, having
 
 # It checks Django's hashes without its salt.
 _UNSALTED = re.compile(r"|!.*|(argon2|bcrypt|bcrypt_sha256|pbkdf2_sha1|pbkdf2_sha256|md5|sha1)\$.*")
@@ -29,10 +29,10 @@ FLASK_SECURITY = System(
     "Flask-Security",
     having("fs_uniquifier", "tf_primary_method", "password active current_login_at login_count"),
     {
-        "password_hash": [Made(_password_hash, "password"), Made(_password_hash, "password_hash")],
+        "password_hash": [Computed(_password_hash, "password"), Computed(_password_hash, "password_hash")],
         "created_at": ["create_datetime", "created_at"],
         "second_factor": ["tf_primary_method"],
-        "totp_secret": [Made(_totp_secret, "tf_totp_secret", "tf_primary_method")],
+        "totp_secret": [Computed(_totp_secret, "tf_totp_secret", "tf_primary_method")],
     },
 )
 # Before version 4 its table may have no column of its own. Only the operator, by giving a salt, can tell.

@@ -6,8 +6,8 @@ from typing import Any
 from authapp.flows.operator.user_files import values
 from authapp.flows.operator.user_files.rows import Row, as_json
 from authapp.flows.operator.user_files.systems.system import (
-    Made,
-    Partly,
+    Computed,
+    Incomplete,
     Skipped,
     System,
     having,
@@ -50,7 +50,7 @@ def _password_hash(credentials: object) -> str | None:
 def _totp_secret(credentials: object) -> object:
     found = [_totp_link(*each) for each in _of_type(credentials, "otp") if each[0]["subType"] == "totp"]
     usable = next(filter(values.totp_secret, found), None)
-    return Partly(usable, "With only one of their authenticator apps") if usable and found[1:] else usable
+    return Incomplete(usable, "With only one of their authenticator apps") if usable and found[1:] else usable
 
 
 def _totp_link(data: dict[str, Any], secret: dict[str, Any]) -> str:
@@ -78,11 +78,11 @@ KEYCLOAK = System(
     "Keycloak",
     having("createdTimestamp", "realmRoles", "username credentials enabled", "serviceAccountClientId"),
     {
-        "password_hash": [Made(_password_hash, "credentials")],
-        "roles": [Made(_roles, "realmRoles")],
+        "password_hash": [Computed(_password_hash, "credentials")],
+        "roles": [Computed(_roles, "realmRoles")],
         "created_at": ["createdTimestamp"],
-        "second_factor": [Made(_has_second_factor, "credentials"), "totp"],
-        "totp_secret": [Made(_totp_secret, "credentials")],
+        "second_factor": [Computed(_has_second_factor, "credentials"), "totp"],
+        "totp_secret": [Computed(_totp_secret, "credentials")],
     },
     caveat="Only the realm roles that a user holds directly come along, not those of their groups or clients.",
     adapter=lambda: _people_only,

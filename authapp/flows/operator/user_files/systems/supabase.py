@@ -1,7 +1,7 @@
 """Supabase's tables auth.users and auth.mfa_factors."""
 
 from authapp.flows.operator.user_files import values
-from authapp.flows.operator.user_files.systems.system import Made, System, having
+from authapp.flows.operator.user_files.systems.system import Computed, System, having
 
 SUPABASE = System(
     "Supabase",
@@ -31,9 +31,9 @@ SUPABASE_FACTORS = System(
     "Supabase",
     having("user_id factor_type status"),
     {
-        "second_factor": [Made(lambda status: values.word(status) == "verified", "status")],
+        "second_factor": [Computed(lambda status: values.word(status) == "verified", "status")],
         "totp_secret": [
-            Made(lambda secret, kind: secret if kind == "totp" else None, "secret", "factor_type")
+            Computed(lambda secret, kind: secret if kind == "totp" else None, "secret", "factor_type")
         ],
     },
 )

@@ -12,7 +12,7 @@ from authapp.flows.operator.user_files.rows import Row
 Cells = Mapping[str, Any]
 
 
-class Made:
+class Computed:
     """A value that `make` works out from the cells of `columns`, of which the first has to be in the file."""
 
     def __init__(self, make: Callable[..., object], *columns: str) -> None:
@@ -20,7 +20,7 @@ class Made:
 
 
 @dataclass(frozen=True, slots=True)
-class Partly:
+class Incomplete:
     """What a `make` returns when something did not come along. Users with the same note are counted."""
 
     value: object
@@ -42,7 +42,7 @@ class System:
     name: str
     recognises: Callable[[Cells], bool]
     # For each of our columns, where to look, in order. These take the place of the usual spellings.
-    columns: Mapping[str, Sequence[str | Made]] = field(default_factory=dict)
+    columns: Mapping[str, Sequence[str | Computed]] = field(default_factory=dict)
     # What its export does not hold.
     caveat: str = ""
     # Why it is not enough alone, if the bans are in another file.
@@ -68,7 +68,7 @@ def having(*shapes: str) -> Callable[[Cells], bool]:
     return lambda cells: any(names <= cells.keys() for names in wanted)
 
 
-def usable_roles(names: Iterable[object]) -> list[str] | Partly:
+def usable_roles(names: Iterable[object]) -> list[str] | Incomplete:
     """For a system whose names are freer than ours. A space becomes a hyphen."""
     roles: list[str] = []
     wanted = [name and "-".join(str(name).split()) for name in names]
@@ -79,4 +79,6 @@ def usable_roles(names: Iterable[object]) -> list[str] | Partly:
             continue
     if len(roles) == len(wanted) <= MAX_ROLES:
         return roles
-    return Partly(roles[:MAX_ROLES], "Without a role that the file does not name, or that cannot be one here")
+    return Incomplete(
+        roles[:MAX_ROLES], "Without a role that the file does not name, or that cannot be one here"
+    )
