@@ -9,6 +9,7 @@ from alembic.operations import Operations
 
 import authapp.app
 from authapp.flows.operator import administer
+from tests.admin.scene import new_admin, words
 from tests.methods.door_key import DoorKey, migration
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD
@@ -95,6 +96,20 @@ def test_it_re_authenticates_its_owner_alone(with_door_keys, clock):
     owner.submit("/account/confirm", door_key=key)
 
     assert owner.page("/account/security/delete").request.path == "/account/security/delete"
+
+
+def test_the_history_names_it_and_no_other_method(with_door_keys):
+    site = with_door_keys()
+    owner, _ = owner_and_key(site)
+    owner.submit("/account/confirm", door_key="wrong")
+
+    history, log = (
+        words(owner.page("/account/activity")),
+        words(new_admin(site).page("/account/admin/events")),
+    )
+
+    assert "Two-step sign-in was set up with a door key." in history and "With a door key" in log
+    assert "A door key was refused" in history and "Door key refused" in log
 
 
 def test_the_pipelines_rules_hold_for_it(with_door_keys, make_site):

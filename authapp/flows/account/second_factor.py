@@ -21,10 +21,11 @@ def is_on(services: Services, user_id: str) -> bool:
         return has_second_factor(services.methods, connection, user_id)
 
 
-def note_added(tx: Transaction, user: User) -> None:
+def note_added(tx: Transaction, user: User, what: str) -> None:
+    """`what` is such as "an authenticator app"."""
     # A waiting sign-in that was offered another factor could otherwise replace this one.
     one_time.discard(tx.connection, user.id, Purpose.SECOND_STEP)
-    tx.record(EventKind.MFA_ENABLED, user.id)
+    tx.record(EventKind.MFA_ENABLED, user.id, detail=what)
     tx.send_mail("second_factor_changed", user, change="on")
 
 

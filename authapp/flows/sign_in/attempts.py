@@ -15,6 +15,7 @@ from authapp.flows.transaction import Transaction
 
 
 def failed(tx: Transaction, buckets: Sequence[Bucket], kind: EventKind, user: User | None, what: str) -> None:
+    """`what` is the noun by which the account's history names the thing that was tried, such as "password"."""
     tx.services.limiter.count(tx.connection, buckets, tx.now)
     tx.record(kind, user.id if user else None, detail=what)
 

@@ -62,5 +62,5 @@ def turn_on(tx: Transaction, user: User, secret: str, code: str) -> tuple[str, .
     authenticators.store(
         tx.connection, user.id, sealed_secret=sealed, sealed_pending_secret=None, last_used_step=step
     )
-    second_factor.note_added(tx, user)
+    second_factor.note_added(tx, user, "an authenticator app")
     return codes.issue(tx.connection, user.id)

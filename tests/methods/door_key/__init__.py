@@ -4,6 +4,7 @@ import sqlalchemy as sa
 from flask import Blueprint
 
 from authapp.domain import ids, users
+from authapp.domain.audit import EventKind
 from authapp.errors import Refusal
 from authapp.flows.account import second_factor
 from authapp.flows.sign_in.method import Proof
@@ -23,7 +24,7 @@ def cut(viewer):
     with begin(services(), client()) as tx:
         user = tx.recently_signed_in(viewer.identity)
         tx.connection.execute(table.insert().values(user_id=user.id, digest=ids.digest(key)))
-        second_factor.note_added(tx, user)
+        second_factor.note_added(tx, user, "a door key")
     return key
 
 
@@ -44,9 +45,11 @@ class DoorKey(WebMethod):
 
     def check(self, services, client, fields, identity):
         def settle(tx):
-            if not (user := users.by_id(tx.connection, self._owner(tx, fields) or "", lock=True)):
-                raise Refusal("invalid_credentials", "That key fits no door.")
-            return Proof(user, ("key",), self._is_two_factors)
+            if user := users.by_id(tx.connection, self._owner(tx, fields) or "", lock=True):
+                return Proof(user, ("key",), self._is_two_factors)
+            if identity:
+                tx.record(EventKind.CONFIRMATION_FAILED, identity.user_id, detail="door key")
+            raise tx.after_commit(Refusal("invalid_credentials", "That key fits no door."))
 
         return settle
 
