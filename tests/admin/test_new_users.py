@@ -4,11 +4,13 @@ import pyotp
 import pytest
 
 import authapp
+from authapp.domain import users
 from authapp.flows.jobs.clean_up import clean_up
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.operator import administer
 from tests.admin.scene import ADMIN, new_admin, page_of, words
 from tests.cli.terminal import Terminal
+from tests.protection.steps import tally
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.site import DAY, OPERATOR, at_once, link_in, token_in
@@ -47,9 +49,19 @@ def test_an_invitation_gets_past_closed_registration_and_verification(make_site)
 def test_a_link_works_once_when_used_in_parallel(site):
     message = invite(site)
 
-    statuses = sorted(each.status_code for each in at_once([lambda: accept(site, message)] * 4))
+    assert tally(at_once([lambda: accept(site, message)] * 4)) == {201: 1, INVALID: 3}
 
-    assert statuses[0] == 201 and set(statuses[1:]) <= {400, 409}
+
+def test_a_link_that_is_overtaken_while_it_is_read_counts_as_used(site, monkeypatch):
+    message, by_email = invite(site), users.by_email
+
+    def be_overtaken(*arguments, **options):
+        monkeypatch.setattr(users, "by_email", by_email)
+        assert outcome(accept(site, message)) == 201
+        return by_email(*arguments, **options)
+
+    monkeypatch.setattr(users, "by_email", be_overtaken)
+    assert outcome(accept(site, message)) == INVALID
 
 
 @sqlite_only

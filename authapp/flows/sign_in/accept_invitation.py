@@ -1,5 +1,7 @@
 """Make one's account through an invitation. Any method can provide the way in, as at registration."""
 
+import sqlalchemy as sa
+
 from authapp.domain import audit, ids, invitations, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
@@ -20,12 +22,12 @@ from authapp.infra import clock
 def look_up(services: Services, token: str) -> Invitation:
     """Look without spending, as a mail scanner's GET must."""
     with services.database.read() as connection:
-        found = invitations.find(connection, clock.now(), invitations.with_token(token), limit=1)
-        if not found:
-            raise _no_longer_open()
-        if users.by_email(connection, found[0].email):
+        invitation = _find(connection, token)
+        if users.by_email(connection, invitation.email):
+            # The account may have come of this very invitation, between the two reads.
+            _find(connection, token)
             raise Refusal("email_taken")
-    return found[0]
+    return invitation
 
 
 def accept(
@@ -43,6 +45,12 @@ def accept(
         tx.record(EventKind.REGISTERED, user.id, detail="invited")
         tx.announce(Change.USER_REGISTERED, user)
         return pipeline.admit(tx, proof, options)
+
+
+def _find(connection: sa.Connection, token: str) -> Invitation:
+    if not (found := invitations.find(connection, clock.now(), invitations.with_token(token), limit=1)):
+        raise _no_longer_open()
+    return found[0]
 
 
 def _add_user(tx: Transaction, invitation: Invitation, name: str | None) -> User:
