@@ -51,26 +51,34 @@ def test_no_route_changes_anything_for_a_forged_request(site, headers):
     assert (site.sql("SELECT * FROM sessions"), site.events()) == before
 
 
-def status_due_to_get(site, rule):
+def status_due_to_get(site, rule, method):
     """For a signed-in user who is no administrator, with no query."""
     if not any("GET" in other.methods for other in site.app.url_map.iter_rules() if other.rule == rule.rule):
-        return {405}
+        return 405
     if rule.rule.startswith("/auth/admin/"):
-        return {404}
+        return 404
     if "invit" in rule.rule and not rule.rule.startswith("/account/admin"):
-        return {400}
+        return 400
     if "/providers/<" in rule.rule:
-        return {404}
+        return 404
     if rule.rule == "/auth/gate":
         # By default the page cookie does not reach it.
-        return {401}
+        return 401
     if rule.rule.startswith("/account/admin"):
-        return {403}
+        return 403
     if "passkey_id" in rule.arguments:
-        return {404}
+        return 404
     if rule.rule in ("/account/verify-email", "/account/confirm-email", "/account/reset-password"):
-        return {400}
-    return {404} if rule.rule in ("/metrics", "/static/<path:filename>") else {200, 302, 303}
+        return 400
+    if rule.rule in ("/", "/account", "/account/", "/.well-known/change-password"):
+        return 302
+    if rule.rule in ("/account/login", "/account/login/code", "/account/register"):
+        return 302
+    if rule.rule == "/auth/refresh" and method == "GET":
+        return 302
+    if rule.rule == "/account/security/totp/confirm":
+        return 303
+    return 404 if rule.rule in ("/metrics", "/static/<path:filename>") else 200
 
 
 def test_get_and_head_change_nothing(site):
@@ -80,7 +88,7 @@ def test_get_and_head_change_nothing(site):
         path = rule.build(dict.fromkeys(rule.arguments, device.session_id))[1]
         for method in ("GET", "HEAD"):
             response = device.send(method, path, headers={"Authorization": f"Bearer {device.access_token}"})
-            assert response.status_code in status_due_to_get(site, rule), path
+            assert response.status_code == status_due_to_get(site, rule, method), (method, path)
     assert (site.sql("SELECT * FROM sessions"), site.events()) == before
 
 

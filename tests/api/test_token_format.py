@@ -91,6 +91,11 @@ def test_no_edit_of_a_token_is_accepted(site, clock):
     original, codec = site.registered().access_token, site.services.access_tokens
     assert codec.verify(original, clock.now)
 
+    def assert_invalid(token):
+        with pytest.raises(Refusal) as refused:
+            codec.verify(token, clock.now)
+        assert refused.value.code == "access_token_invalid"
+
     @settings(
         derandomize=True,
         deadline=None,
@@ -105,9 +110,7 @@ def test_no_edit_of_a_token_is_accepted(site, clock):
     )
     def edit(position, removed, inserted):
         if (edited := original[:position] + inserted + original[position + removed :]) != original:
-            with pytest.raises(Refusal):
-                codec.verify(edited, clock.now)
+            assert_invalid(edited)
 
     edit()
-    with pytest.raises(Refusal):
-        codec.verify(original + "=", clock.now)
+    assert_invalid(original + "=")

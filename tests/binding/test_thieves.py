@@ -16,6 +16,7 @@ from tests.support.binding import PERMIT, PROOF, REGISTER, Browser, Chrome, Devi
 from tests.support.devices import PASSWORD, outcome
 from tests.support.site import DAY, text_of
 
+BAD_ACCESS, BAD_REFRESH = (401, "access_token_invalid"), (401, "refresh_token_invalid")
 SKIPPED = {"Secure-Session-Skipped": 'quota_exceeded;session_identifier="any"'}
 
 
@@ -41,16 +42,20 @@ def test_every_cookie_is_useless_a_minute_later(make_site, clock, prefix):
     assert jar.copied().visit("/upload", "POST", data="x").request.path == f"{prefix}/account/login"
     assert outcome(jar.copied().refresh()) == outcome(jar.copied().send("DELETE", "/auth/refresh")) == MISSING
     jar.copied().submit("/account/logout")
-    for value in jar.cookies().values():
-        bearer = {"Authorization": f"Bearer {value}"}
-        assert outcome(Browser(site.app, prefix).send("GET", "/auth/verify", headers=bearer))[0] == 401
-        for method, path in (
-            ("POST", "/auth/logout"),
-            ("DELETE", "/auth/refresh"),
-            ("POST", "/auth/refresh"),
+    for name, value in jar.cookies().items():
+        bearer, body = {"Authorization": f"Bearer {value}"}, {"refresh_token": value}
+        is_refresh_token = name == "refresh_token"
+        for method, path, due in (
+            ("GET", "/auth/verify", BAD_ACCESS),
+            ("POST", "/auth/logout", BAD_REFRESH if is_refresh_token else BAD_ACCESS),
+            # A value that names no session leaves nothing to sign out.
+            ("DELETE", "/auth/refresh", BAD_REFRESH if is_refresh_token else 204),
+            ("POST", "/auth/refresh", BAD_REFRESH),
         ):
-            answer = Browser(site.app, prefix).send(method, path, {"refresh_token": value}, headers=bearer)
-            assert answer.status_code != 200
+            answer = Browser(site.app, prefix).send(
+                method, path, None if method == "GET" else body, headers=bearer
+            )
+            assert outcome(answer) == due, (name, method, path)
 
     assert end_reasons(site) == [None]
     assert is_signed_in(owner)
@@ -73,7 +78,7 @@ def test_the_owner_is_shown_the_try_and_mailed_once_a_day(site, owner, clock):
     changed = owner.call(
         "POST", "/auth/password", {"current_password": PASSWORD, "new_password": PASSWORD * 2}
     )
-    assert changed.status_code < 300
+    assert outcome(changed) == 204
     assert "We refused what may be a copy" not in owner.page("/account/sessions").text
 
 

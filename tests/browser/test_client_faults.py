@@ -118,7 +118,7 @@ def test_an_answer_that_is_not_authapps_401_is_no_sign_out(stage, browsers, cloc
         stage.network.intercepted[REFRESH] = answer
         error = tab.evaluate("failure(auth.fetch('/api'))")
         assert (error["code"], error["status"], error["retryAfter"]) == (code, answer[1], retry_after)
-        assert error["isTemporary"] or code == "Unauthorized"
+        assert error["isTemporary"] == (code != "Unauthorized")
 
     stage.network.intercepted.clear()
     assert call_api(tab) == 200

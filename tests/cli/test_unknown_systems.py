@@ -207,7 +207,7 @@ def break_off(monkeypatch, before_third_batch):
 def test_import_that_breaks_off_leaves_nothing_behind(authapp, site, monkeypatch, failure):
     authapp.imports("email\nu0@x.org\n")
     before = dump(site)
-    authapp.imports(break_off(monkeypatch, FAILURES[failure]), exits=(1, 4))
+    authapp.imports(break_off(monkeypatch, FAILURES[failure]), exits=4 if failure == "database" else 1)
     assert dump(site) == before
 
 

@@ -91,7 +91,7 @@ def test_a_tool_behind_nginx_needs_a_sign_in_and_a_role(reader):
     ):
         login = client.get(f"{url}/tool/?sort=name&order=up")
         assert "Create an account" in login.text
-        assert client.get(f"{url}/static/authapp.css").ok
+        assert client.get(f"{url}/static/authapp.css").status_code == 200
         refused = client.post(
             login.url.replace("/login", "/register"), {"email": READER, "password": PASSWORD}
         )

@@ -100,11 +100,13 @@ def test_first_request_after_postgres_restarts(serve):
         assert outcome(device.refresh()) == 200
 
 
-@pytest.mark.parametrize("command", [PLAIN_GUNICORN, SERVE], ids=["gunicorn", "serve"])
-def test_bad_setting_stops_the_start(tmp_path, command):
+@pytest.mark.parametrize(
+    ("command", "exit_code"), [(PLAIN_GUNICORN, 4), (SERVE, 1)], ids=["gunicorn", "serve"]
+)
+def test_bad_setting_stops_the_start(tmp_path, command, exit_code):
     node = Node(tmp_path, {"REFRESH_GRACE": "long"}, command).spawn()
     try:
-        assert node.process.wait(60) != 0
+        assert node.process.wait(60) == exit_code
     finally:
         node.stop()
     assert "REFRESH_GRACE must be a duration" in node.log

@@ -46,8 +46,10 @@ def use_sessions(url, seen):
     assert [outcome(device.refresh(KEY)) for device in (browser, native, native)] == [200] * 3
     native.body_token = stolen
     assert outcome(native.refresh()) == (401, "refresh_token_reused")
-    assert browser.send("GET", "/account/sessions").ok
-    assert browser.send("GET", "/metrics", headers={"Authorization": f"Bearer {METRICS_TOKEN}"}).ok
+    assert browser.send("GET", "/account/sessions").status_code == 200
+    assert (
+        outcome(browser.send("GET", "/metrics", headers={"Authorization": f"Bearer {METRICS_TOKEN}"})) == 200
+    )
     return browser
 
 
@@ -78,7 +80,7 @@ def use_links(browser, mail, seen):
     wait_until(lambda: sum("token=" in link_in(message) for message in mail.messages) == 3)
     for message in [message for message in mail.messages if token_in(message)]:
         seen.add(token_in(message))
-        assert browser.send("GET", page_behind(message)).ok
+        assert browser.send("GET", page_behind(message)).status_code == 200
 
 
 def dump_of(settings, request):

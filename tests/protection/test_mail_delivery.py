@@ -181,12 +181,12 @@ def test_queued_mail_survives_a_change_of_secret_key(site, make_site, settings, 
 
 def test_mail_is_queued_in_the_transaction_that_causes_it(site):
     site.sql("ALTER TABLE outbox RENAME TO mislaid")
-    assert site.device().register().status_code >= 500
+    assert outcome(site.device().register()) == (503, "unavailable")
     assert site.sql("SELECT * FROM users") == []
 
     site.sql("ALTER TABLE mislaid RENAME TO outbox")
     site.sql("ALTER TABLE sessions RENAME TO mislaid")
-    assert site.device().register().status_code >= 500
+    assert outcome(site.device().register()) == (503, "unavailable")
     assert queued(site) == 0
 
 

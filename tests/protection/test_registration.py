@@ -7,7 +7,6 @@ import pytest
 from authapp.flows.operator import administer
 from authapp.methods.password import reset_password
 from tests.protection.steps import (
-    LIMITED,
     NEW_PASSWORD,
     WRONG,
     confirm_address,
@@ -157,7 +156,7 @@ def test_registering_and_deleting_cannot_flood_a_mailbox(site):
         sent = len(site.take_mail())
         assert outcome(device.call("DELETE", "/auth/profile")) == 204
     assert sent == 0
-    assert outcome(forgot(site.device())) != LIMITED
+    assert outcome(forgot(site.device())) == 202
 
 
 @sqlite_only

@@ -179,8 +179,10 @@ def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
 def test_deletion_racing_with_sign_ins_leaves_no_session(site):
     device = site.registered()
     rivals = [site.device().login for _ in range(4)] + [lambda: forgot(site.device())]
-    deleted, *others = at_once([lambda: device.call("DELETE", "/auth/profile"), *rivals])
-    assert outcome(deleted) == 204 and set(tally(others)) <= {200, 202, WRONG}
+    deleted, *sign_ins, asked = at_once([lambda: device.call("DELETE", "/auth/profile"), *rivals])
+    assert (outcome(deleted), outcome(asked)) == (204, 202)
+    # Each comes either before the deletion or after it.
+    assert set(tally(sign_ins)) <= {200, WRONG}
     assert site.sql("SELECT * FROM sessions") == site.sql("SELECT * FROM outbox") == []
 
 

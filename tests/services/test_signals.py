@@ -76,8 +76,9 @@ def test_what_the_app_does_is_signalled_once_and_a_refusal_never(app, heard):
         authapp.update_user(user, name="Ada")
         authapp.update_user(user, claims={"a": True})
         authapp.start_session(user)
-        with pytest.raises(authapp.Refusal):
+        with pytest.raises(authapp.Refusal) as refused:
             authapp.delete_user(user)
+        assert refused.value.code == "last_admin"
         authapp.revoke_sessions(user)
 
     assert names(heard()) == ["user_registered", "user_updated", "user_updated", "signed_in", "session_ended"]

@@ -11,6 +11,17 @@ from tests.support.site import link_in
 
 pytestmark = sqlite_only
 
+NEED_A_TOKEN = ("/account/verify-email", "/account/confirm-email", "/account/reset-password")
+OPEN_TO_ALL = (*NEED_A_TOKEN, "/account/register", "/account/forgot-password")
+# Where these lead someone who is signed in.
+ONCE_SIGNED_IN = {
+    **dict.fromkeys(
+        ("/account", "/account/", "/account/login", "/account/login/code", "/account/register"),
+        "/account/sessions",
+    ),
+    "/account/security/totp/confirm": "/account/security",
+}
+
 
 class Unprintable(jinja2.Undefined):
     """A template may ask whether a variable is there, but not show one that is missing."""
@@ -38,10 +49,15 @@ def test_every_page_is_drawn(themed, record):
         for route in record["surface"]["routes"]
         if route.startswith("GET /account")
     ]
-    for visitor in (themed.device(), admin):
-        statuses = {path: visitor.page(path).status_code for path in paths}
-        assert {path: status for path, status in statuses.items() if status >= 500} == {}
-    assert statuses["/account/sessions"] == statuses[f"/account/admin/users/{user.user['id']}"] == 200
+    for path in paths:
+        status = 400 if path in NEED_A_TOKEN else 200
+        for visitor, shown in (
+            (themed.device(), path if path in OPEN_TO_ALL else "/account/login"),
+            (admin, ONCE_SIGNED_IN.get(path, path)),
+        ):
+            page = visitor.page(path)
+            assert (page.status_code, page.request.path) == (status, shown), path
+    assert {"/account/sessions", f"/account/admin/users/{user.user['id']}"} <= set(paths)
 
 
 def test_mail_is_written(themed):
