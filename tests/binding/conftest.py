@@ -3,12 +3,8 @@ import contextlib
 import pytest
 
 from tests.host_pages.conftest import HostSite
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.binding import ORIGIN, Chrome
-
-
-@pytest.fixture
-def backend():
-    return "sqlite"
 
 
 @pytest.fixture

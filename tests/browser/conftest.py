@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.browser.stage import Stage
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.browser import Browsers, launch_chromium
 from tests.support.servers import find_program
 
@@ -46,12 +47,6 @@ def chromium(pytestconfig):
 def browsers(chromium):
     with Browsers(chromium) as opener:
         yield opener
-
-
-@pytest.fixture
-def backend():
-    """A browser cannot tell one database from the other."""
-    return "sqlite"
 
 
 @pytest.fixture

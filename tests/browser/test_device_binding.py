@@ -3,9 +3,7 @@
 import base64
 import contextlib
 import hashlib
-import logging
 import ssl
-import threading
 
 import pytest
 import requests
@@ -14,7 +12,6 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from playwright.sync_api import expect
 from werkzeug import Response
-from werkzeug.serving import make_server
 from werkzeug.utils import redirect
 
 import authapp
@@ -23,25 +20,11 @@ from tests.host_pages.conftest import HostSite
 from tests.support.binding import REGISTER, Browser
 from tests.support.browser import _DISABLED_FEATURES
 from tests.support.devices import EMAIL
-from tests.support.servers import find_program, free_port, wait_until
+from tests.support.servers import find_program, free_port, serving, wait_until
 
 pytestmark = pytest.mark.long
 
 _FEATURES = "DeviceBoundSessions,EnableBoundSessionCredentialsSoftwareKeysForManualTesting"
-
-
-@contextlib.contextmanager
-def serving_tls(app, port, tls):
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", port, app, threaded=True)
-    # Each connection shakes hands in its own thread, or one that the browser opened in advance would stall the rest.
-    server.socket = tls.wrap_socket(server.socket, server_side=True, do_handshake_on_connect=False)
-    server.ssl_context = tls
-    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-    try:
-        yield
-    finally:
-        server.shutdown()
 
 
 class Scene:
@@ -57,7 +40,7 @@ class Scene:
         self.site = stack.enter_context(contextlib.closing(HostSite(settings | own, {})))
         self.network, tls = Network(self.site.app), self._make_certificate()
         for app, its_port in ((self.network, port), (Response(_BLANK, mimetype="text/html"), app_port)):
-            stack.enter_context(serving_tls(app, its_port, tls))
+            stack.enter_context(serving(app, its_port, tls))
         stack.callback(lambda: self.browser and self.browser.close())
 
     def _make_certificate(self):

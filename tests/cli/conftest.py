@@ -1,15 +1,10 @@
 import pytest
 
 from tests.cli.terminal import Terminal
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 
 
 @pytest.fixture
 def authapp(settings, clock):
     """The command, on the same installation and clock as `site`."""
     return Terminal(settings)
-
-
-@pytest.fixture
-def backend():
-    """SQLite, unless a test is marked `both_backends`."""
-    return "sqlite"

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import sys
 
 import requests
 
@@ -11,18 +10,18 @@ from tests.faults.entry import Controls
 from tests.faults.scale import SCALE
 from tests.support.postgres_cluster import PgBouncer, Standby, url_of_either
 from tests.support.redis_group import SentinelGroup
-from tests.support.servers import Node, Postgres, Redis, wait_until
+from tests.support.servers import GUNICORN, Node, Postgres, Redis, wait_until
 
 WORKERS = 2
 _DATABASE, _ALIAS = "accounts", "pooled_accounts"
-_GUNICORN = (sys.executable, "-m", "gunicorn", "-c", "python:authapp.gunicorn_config")
 
 
 class ControlledNode(Node):
     def __init__(self, folder, name, settings, *options):
         self.controls = Controls(folder / f"{name}.controls")
         own = {"WEB_CONCURRENCY": WORKERS, "FAULT_CONTROLS": self.controls.path}
-        super().__init__(folder, settings | own, (*_GUNICORN, *options, "tests.faults.entry:create_app()"))
+        *gunicorn, _usual_app = GUNICORN
+        super().__init__(folder, settings | own, (*gunicorn, *options, "tests.faults.entry:create_app()"))
 
     def redis_state(self):
         return requests.get(f"http://127.0.0.1:{self.port}/readyz", timeout=60).json()["redis"]

@@ -4,9 +4,9 @@ from authapp.domain.audit import EventKind
 from authapp.domain.sessions.model import EndReason
 from authapp.web.paging import PAGE_SIZE
 from tests.admin.scene import add_events, logged, words
+from tests.pages.steps import rob
 from tests.support.backends import sqlite_only
 from tests.support.devices import SAFARI_ON_IPHONE
-from tests.support.site import MINUTE
 
 ACTIVITY = "/account/activity"
 
@@ -25,12 +25,7 @@ def test_history_is_the_owners_alone_and_says_why_a_session_ended(site):
 
 
 def test_stolen_token_stands_out_and_says_what_to_do(site, clock):
-    robbed = site.registered(device_name="<b>Laptop</b>")
-    copy = robbed.refresh_token
-    robbed.refresh()
-    clock.advance(MINUTE)
-    robbed.refresh_token = copy
-    robbed.refresh()
+    rob(site, clock)
 
     page = site.signed_in().page(ACTIVITY)
 

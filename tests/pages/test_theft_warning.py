@@ -1,19 +1,10 @@
 """The devices page's warning of a stolen token."""
 
 from tests.admin.scene import add_events, logged, words
+from tests.pages.steps import rob
 from tests.support.site import DAY, MINUTE
 
 DEVICES = "/account/sessions"
-
-
-def rob(site, clock):
-    robbed = site.registered(device_name="<b>Laptop</b>")
-    copy = robbed.refresh_token
-    robbed.refresh()
-    clock.advance(MINUTE)
-    robbed.refresh_token = copy
-    robbed.refresh()
-    return robbed.user["id"]
 
 
 def test_the_owner_alone_is_warned_for_a_week(site, clock):

@@ -1,12 +1,8 @@
 import pytest
 
 from authapp.methods.providers.protocol import client_of
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.provider import StandIn
-
-
-@pytest.fixture
-def backend():
-    return "sqlite"
 
 
 @pytest.fixture

@@ -2,12 +2,7 @@ import pytest
 from flask import Flask
 
 import authapp
-
-
-@pytest.fixture
-def backend():
-    """Little here depends on the database. What does asks for both."""
-    return "sqlite"
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 
 
 @pytest.fixture

@@ -61,10 +61,14 @@ def environment(settings):
 
 
 @contextlib.contextmanager
-def serving(app, port=0):
+def serving(app, port=0, tls=None):
     """Serve a WSGI app from a thread of this process, which costs far less than a `Node`. Yields the server."""
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = make_server("127.0.0.1", port, app, threaded=True)
+    if tls:
+        # Each connection shakes hands in its own thread, or one that a browser opened in advance would stall the rest.
+        server.socket = tls.wrap_socket(server.socket, server_side=True, do_handshake_on_connect=False)
+        server.ssl_context = tls
     thread = threading.Thread(target=server.serve_forever, args=[0.01], daemon=True)
     thread.start()
     try:

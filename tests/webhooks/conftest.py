@@ -5,13 +5,8 @@ import standardwebhooks.webhooks
 
 from authapp.infra import clock
 from tests.cli.terminal import Terminal
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.receiver import Receiver
-
-
-@pytest.fixture
-def backend():
-    """SQLite, unless a test is marked `both_backends`."""
-    return "sqlite"
 
 
 @pytest.fixture
