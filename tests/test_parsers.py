@@ -44,17 +44,17 @@ def test_refresh_token_round_trips(generation, salt):
 
 @seeded
 @given(st.text(), st.ip_addresses(v=4), st.lists(st.ip_addresses(), max_size=3))
-def test_client_cannot_choose_its_address(claimed, real, inner_proxies):
+def test_client_cannot_choose_its_ip_address(claimed, real, inner_proxies):
     header = ", ".join(map(str, [claimed, real, *inner_proxies]))
     assert client_ip({"HTTP_X_FORWARDED_FOR": header}, len(inner_proxies) + 1) == str(real)
 
 
 @seeded
 @given(made_of("1.2.3.4", "::", "ffff:", "[", "]", ":80", "%", ",", " ", "fe80"), st.integers(0, 3))
-def test_address_is_always_an_address_in_its_one_spelling(header, proxies):
-    address = client_ip({"HTTP_X_FORWARDED_FOR": header, "REMOTE_ADDR": "10.0.0.1"}, proxies)
-    assert re.fullmatch("[0-9a-f.:]+", address)
-    assert str(ipaddress.ip_address(address)) == address
+def test_ip_address_is_always_in_its_one_spelling(header, proxies):
+    ip = client_ip({"HTTP_X_FORWARDED_FOR": header, "REMOTE_ADDR": "10.0.0.1"}, proxies)
+    assert re.fullmatch("[0-9a-f.:]+", ip)
+    assert str(ipaddress.ip_address(ip)) == ip
 
 
 @seeded
@@ -107,7 +107,7 @@ def test_anything_else_is_not_a_duration(text):
     made_of("a", "A", "İ", "ß", "e\u0301", "+", ".", "ı", "I", "\u0307", "\u200b", "\ufe0f", "Ｉ", "（", "٣"),
     made_of("example", "ẞ", "xn--bcher-kva", "Ａ", "。", "-", "İ", "ı"),
 )
-def test_stored_address_finds_itself(local, domain):
+def test_stored_email_address_finds_itself(local, domain):
     try:
         stored = clean_email(f"{local}@{domain}.com")
     except Refusal as refusal:

@@ -15,7 +15,7 @@ def done_by(site, admin):
 
 
 def test_see_a_users_sessions_and_sign_one_out(site, admin, ada):
-    phone = site.device(user_agent=SAFARI_ON_IPHONE, address="203.0.113.9")
+    phone = site.device(user_agent=SAFARI_ON_IPHONE, ip="203.0.113.9")
     phone.login(device_name="<b>mine</b>")
     assert "<b>mine</b> Safari on iOS 203.0.113.9" in words(admin.page(page_of(ada)))
     path = f"{page_of(ada)}/sessions/{phone.session_id}/sign-out"

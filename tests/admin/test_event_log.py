@@ -17,7 +17,7 @@ def log(admin, **query):
 
 
 def test_filters_alone_and_together(site, admin, ada):
-    stranger = site.device(address="2001:db8::1")
+    stranger = site.device(ip="2001:db8::1")
     stranger.login(password="a wrong guess")
     stranger.login("nobody@example.com")
     admin.submit(f"{page_of(ada)}/roles", roles="editor")

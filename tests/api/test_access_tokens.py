@@ -51,7 +51,7 @@ def test_token_is_a_standard_jwt_and_verify_repeats_it(site, settings, clock):
     }
 
 
-def test_address_outside_ascii_is_percent_encoded_in_its_header(site):
+def test_email_address_outside_ascii_is_percent_encoded_in_its_header(site):
     assert (
         site.registered("zoë+a%b@example.com").verify().headers["X-Auth-Email"]
         == "zo%C3%AB+a%25b@example.com"

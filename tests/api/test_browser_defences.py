@@ -250,7 +250,7 @@ def test_security_headers_on_every_kind_of_response(site, path):
 
 
 @pytest.mark.parametrize(
-    ("proxies", "forwarded", "address"),
+    ("proxies", "forwarded", "ip"),
     [
         (0, "203.0.113.9", "127.0.0.1"),
         (1, "203.0.113.9", "203.0.113.9"),
@@ -264,10 +264,10 @@ def test_security_headers_on_every_kind_of_response(site, path):
         (1, "unknown", "127.0.0.1"),
     ],
 )
-def test_address_behind_proxies(make_site, proxies, forwarded, address):
+def test_ip_address_behind_proxies(make_site, proxies, forwarded, ip):
     device = make_site(TRUSTED_PROXIES=proxies).device()
     device.call("POST", "/auth/register", CREDENTIALS, {"X-Forwarded-For": forwarded})
-    assert device.sessions()[0]["ip"] == address
+    assert device.sessions()[0]["ip"] == ip
 
 
 def test_a_form_may_lead_on_to_the_app_on_another_origin(make_site):

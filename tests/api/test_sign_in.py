@@ -43,7 +43,7 @@ def test_parallel_registrations_make_one_account(site):
 
 
 @sqlite_only
-def test_unknown_address_gets_the_same_answer_after_the_same_work(make_site, monkeypatch):
+def test_unknown_email_address_gets_the_same_answer_after_the_same_work(make_site, monkeypatch):
     site, costs, checkpw = make_site(BCRYPT_ROUNDS=5), [], bcrypt.checkpw
     site.registered()
     monkeypatch.setattr(bcrypt, "checkpw", lambda *call: costs.append(call[1][:7]) or checkpw(*call))

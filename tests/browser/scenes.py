@@ -47,17 +47,17 @@ def _ago(seconds):
 
 
 def _add_history(site):
-    phone = site.device(user_agent=SAFARI_ON_IPHONE, address=MOBILE)
-    office = site.device(user_agent=_EDGE_ON_WINDOWS, address=HOME)
+    phone = site.device(user_agent=SAFARI_ON_IPHONE, ip=MOBILE)
+    office = site.device(user_agent=_EDGE_ON_WINDOWS, ip=HOME)
     with _ago(24 * DAY + 3 * HOUR):
         phone.register(OWNER)
     with _ago(9 * DAY + 5 * HOUR + 20 * MINUTE):
-        site.device(user_agent=_ANDROID_TABLET, address=ABROAD).login(OWNER)
+        site.device(user_agent=_ANDROID_TABLET, ip=ABROAD).login(OWNER)
     with _ago(6 * DAY + 2 * HOUR + 45 * MINUTE):
         office.login(OWNER, "a slip of the finger")
         office.login(OWNER, device_name="Office desktop")
     with _ago(2 * DAY):
-        robbed = site.device(user_agent="curl/8.5.0", address=ABROAD)
+        robbed = site.device(user_agent="curl/8.5.0", ip=ABROAD)
         robbed.login(OWNER, transport="body")
         copy = robbed.refresh_token
         robbed.refresh()

@@ -119,8 +119,8 @@ class Stage:
         self.auth_url, self.app_url = f"http://localhost:{auth_port}", f"http://localhost:{app_port}"
         # The same server, but to a browser another origin on another site.
         self.foreign_url = f"http://127.0.0.1:{app_port}"
-        addresses = {"PUBLIC_URL": self.auth_url, "ALLOWED_ORIGINS": self.app_url, "ACCESS_LOG": "off"}
-        self.site = stack.enter_context(contextlib.closing(Site({**addresses, **settings})))
+        urls = {"PUBLIC_URL": self.auth_url, "ALLOWED_ORIGINS": self.app_url, "ACCESS_LOG": "off"}
+        self.site = stack.enter_context(contextlib.closing(Site({**urls, **settings})))
         self.network, self.api_requests, self.browsers = Network(self.site.app), [], browsers
         stack.enter_context(serving(self.network, auth_port))
         stack.enter_context(serving(Request.application(self._serve_app), app_port))

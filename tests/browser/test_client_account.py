@@ -79,7 +79,7 @@ def test_required_verification_and_enrollment(make_stage, browsers):
     assert len(result["recovery_codes"]) == call(tab, "totp.status")["recovery_codes_left"] > 0
 
 
-def test_address_and_password(stage, browsers):
+def test_email_address_and_password(stage, browsers):
     browsers.expect(401)
     tab = stage.signed_in_tab()
     call(tab, "email.resend")

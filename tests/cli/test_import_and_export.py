@@ -35,7 +35,7 @@ last@example.com
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "'=1", "a;=1", '"=1', "\uff1d1", "NULL", "\\N", "O'Brien", "a, b"]
 
 
-def addresses(count):
+def emails(count):
     return "email\n" + "".join(f"u{number}@example.com\n" for number in range(count))
 
 
@@ -75,11 +75,11 @@ def test_bad_json_rows_are_reported_by_line(authapp, text):
 
 def test_bad_row_after_many_batches_still_stops_everything(authapp, monkeypatch):
     monkeypatch.setattr(checking, "BATCH", 2)
-    assert "line 11: " in authapp.imports(addresses(9) + "oops\n", exits=1).stderr
+    assert "line 11: " in authapp.imports(emails(9) + "oops\n", exits=1).stderr
     assert authapp.emails() == []
 
 
-def test_only_the_address_is_needed_and_it_can_come_through_a_pipe(authapp, clock):
+def test_only_the_email_address_is_needed_and_it_can_come_through_a_pipe(authapp, clock):
     result = authapp.in_shell("printf 'email\\nada@example.com' | authapp users import -")
     assert result.returncode == 0
     (user,) = authapp.exported()
@@ -114,12 +114,12 @@ def test_sign_ins_go_on_during_an_import_and_one_that_broke_off_is_finished_by_t
 ):
     monkeypatch.setattr(checking, "BATCH", 2)
     job = checking.Check(site.services, checking.Options())
-    assert not any(job.read([("users", io.BytesIO(addresses(5).encode()))]))
+    assert not any(job.read([("users", io.BytesIO(emails(5).encode()))]))
     assert list(job.join()) == [2, 2, 1]
     assert next(Adding(site.services, OPERATOR, job).batches()) == 2
     site.registered("u4@example.com")
     job.close()
-    assert authapp.imports(addresses(5)).stdout.startswith("Imported 2 users.")
+    assert authapp.imports(emails(5)).stdout.startswith("Imported 2 users.")
     assert outcome(site.device().login("u4@example.com")) == 200
 
 
@@ -139,7 +139,7 @@ def test_full_temporary_folder_is_named(authapp, monkeypatch):
         staging._database.execute("PRAGMA max_page_count = 4")
 
     monkeypatch.setattr(Staging, "__init__", open_small)
-    assert "disk is full. Set TMPDIR" in authapp.imports(addresses(200), exits=1).stderr
+    assert "disk is full. Set TMPDIR" in authapp.imports(emails(200), exits=1).stderr
     assert authapp.emails() == []
 
 

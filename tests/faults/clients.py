@@ -94,7 +94,7 @@ class HonestDevice(RemoteDevice):
         """Sign in to that account, or to a new one."""
         self.email = email or f"{secrets.token_hex(8)}@example.com"
         response = None if email else self.register(self.email, transport=self.transport)
-        # The address is taken when the first try was committed and its reply lost.
+        # The email address is taken when the first try was committed and its reply lost.
         if response is None or outcome(response) == (409, "email_taken"):
             self.expect(200, self.login(self.email, PASSWORD, transport=self.transport))
         else:

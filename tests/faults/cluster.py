@@ -42,7 +42,7 @@ class Cluster:
             "PUBLIC_URL": "http://localhost",
             "BCRYPT_ROUNDS": 4,
             "REFRESH_GRACE": SCALE.grace,
-            # Limits stay on, so each device comes from an address of its own.
+            # Limits stay on, so each device comes from an IP address of its own.
             "TRUSTED_PROXIES": 1,
             "ACCESS_LOG": "off",
             "DEVICE_BINDING": "enforce",

@@ -8,7 +8,7 @@ def rows(response):
 
 
 def test_register_sign_in_elsewhere_and_sign_that_device_out(site):
-    laptop, phone = site.device(), site.device(user_agent=SAFARI_ON_IPHONE, address="203.0.113.9")
+    laptop, phone = site.device(), site.device(user_agent=SAFARI_ON_IPHONE, ip="203.0.113.9")
     assert laptop.page("/").request.path == "/account/login"
     laptop.submit("/account/register", email=EMAIL, password=PASSWORD)
     phone.login()
@@ -94,7 +94,7 @@ def test_change_password(site):
     assert outcome(other.login(password="a new long phrase")) == 200
 
 
-def test_failed_sign_in_keeps_the_address_but_not_the_password(site):
+def test_failed_sign_in_keeps_the_email_address_but_not_the_password(site):
     site.registered()
     page = site.device().submit("/account/login", email=EMAIL, password="a wrong guess")
     assert page.status_code == 401

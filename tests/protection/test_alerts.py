@@ -50,7 +50,7 @@ def site(make_site, geoip_database, clock):
 
 @pytest.fixture
 def phone(site):
-    return site.device(user_agent=SAFARI_ON_IPHONE, address=LINKOPING)
+    return site.device(user_agent=SAFARI_ON_IPHONE, ip=LINKOPING)
 
 
 def html_of(message):
@@ -78,8 +78,8 @@ def reset_password(site, phone):
     reset(phone, reset_token(site))
 
 
-def change_address(site, phone, address=NEW_EMAIL):
-    phone.call("POST", "/auth/email", {"email": address})
+def change_email(site, phone, email=NEW_EMAIL):
+    phone.call("POST", "/auth/email", {"email": email})
     phone.call("POST", "/auth/email/confirm", {"token": token_in(last_mail(site))})
 
 
@@ -104,7 +104,7 @@ def remove_factor(site, phone):
         (replay_a_stolen_token, "A sign-in token may have been stolen"),
         (change_password, "Your password was changed"),
         (reset_password, "Your password was changed"),
-        (change_address, "Your email address was changed"),
+        (change_email, "Your email address was changed"),
         (add_factor, "Two-step sign-in was set up"),
         (replace_codes, "Your recovery codes were replaced"),
         (remove_factor, "Two-step sign-in was turned off"),
@@ -201,7 +201,7 @@ def test_strangers_text_never_becomes_a_link_or_a_header_in_the_victims_mail(sit
 
 
 @pytest.mark.parametrize(
-    "address",
+    "email",
     [
         "a@example.com\r\nBcc: b@example.com",
         "a@example.com,b@example.com",
@@ -210,15 +210,15 @@ def test_strangers_text_never_becomes_a_link_or_a_header_in_the_victims_mail(sit
         "=?utf-8?q?b=40example.org=2c?=@example.com",
     ],
 )
-def test_address_cannot_smuggle_in_a_header_or_a_recipient(site, address):
-    assert outcome(site.device().register(address)) == (400, "invalid_request")
-    assert outcome(site.registered().call("POST", "/auth/email", {"email": address})) == (
+def test_email_address_cannot_smuggle_in_a_header_or_a_recipient(site, email):
+    assert outcome(site.device().register(email)) == (400, "invalid_request")
+    assert outcome(site.registered().call("POST", "/auth/email", {"email": email})) == (
         400,
         "invalid_request",
     )
 
 
-def test_alerts_to_an_unconfirmed_address_are_limited_and_to_a_confirmed_one_are_not(site, clock):
+def test_alerts_to_an_unconfirmed_email_address_are_limited_and_to_a_confirmed_one_are_not(site, clock):
     def alerts_for(sign_ins):
         for _ in range(sign_ins):
             site.signed_in(transport="body")
@@ -238,7 +238,7 @@ def test_alerts_to_an_unconfirmed_address_are_limited_and_to_a_confirmed_one_are
 
 
 @pytest.mark.parametrize(
-    ("address", "place"),
+    ("ip", "place"),
     [
         (LINKOPING, "Linköping, Sweden"),
         (f"::ffff:{LINKOPING}", "Linköping, Sweden"),
@@ -250,11 +250,11 @@ def test_alerts_to_an_unconfirmed_address_are_limited_and_to_a_confirmed_one_are
         ("::1", None),
     ],
 )
-def test_place_on_devices_activity_and_alerts(site, address, place):
+def test_place_on_devices_activity_and_alerts(site, ip, place):
     site.registered()
-    device = site.device(address=address)
+    device = site.device(ip=ip)
     device.login()
-    shown = address.removeprefix("::ffff:")
+    shown = ip.removeprefix("::ffff:")
 
     assert (device.sessions()[0]["ip"], device.sessions()[0]["location"]) == (shown, place)
     alert = last_mail(site)
@@ -268,8 +268,8 @@ def test_place_on_devices_activity_and_alerts(site, address, place):
         assert escaped in text and shown in text and "Nowhere" not in text
 
 
-def test_without_the_file_the_address_stands_alone(make_site):
-    device = make_site().device(address=LINKOPING)
+def test_without_the_file_the_ip_address_stands_alone(make_site):
+    device = make_site().device(ip=LINKOPING)
     device.register()
     assert device.sessions()[0]["location"] is None
     assert LINKOPING in device.page("/account/sessions").text

@@ -81,7 +81,7 @@ def test_ten_guesses_in_any_fifteen_minutes(site, clock):
 
 
 @sqlite_only
-def test_neither_new_cookies_forged_addresses_nor_the_owners_sign_in_buy_more_guesses(site):
+def test_neither_new_cookies_forged_ip_addresses_nor_the_owners_sign_in_buy_more_guesses(site):
     owner, stranger = site.registered(), site.registered("stranger@example.com")
     assert guess(stranger, 10) == {WRONG: 10}
     assert tally([owner.login(), stranger.login("stranger@example.com")]) == {200: 2}
@@ -102,16 +102,16 @@ def test_clients_behind_one_proxy_have_their_own_limits(make_site):
 @sqlite_only
 def test_ipv6_is_counted_by_its_64(site):
     site.registered()
-    one_network = (site.device(address=f"2001:db8:0:1:{number:x}::1") for number in range(11))
+    one_network = (site.device(ip=f"2001:db8:0:1:{number:x}::1") for number in range(11))
     assert tally(device.login(password=GUESS) for device in one_network) == {WRONG: 10, LIMITED: 1}
-    assert guess(site.device(address="2001:db8:0:2::1")) == {WRONG: 1}
+    assert guess(site.device(ip="2001:db8:0:2::1")) == {WRONG: 1}
 
 
 @sqlite_only
-def test_flood_from_many_addresses_is_bounded_and_spares_the_known_browser(site):
+def test_flood_from_many_ip_addresses_is_bounded_and_spares_the_known_browser(site):
     owner = site.registered()
     for email in (EMAIL, "nobody@example.com"):
-        flood = (site.device(address=f"198.51.100.{number}").login(email, GUESS) for number in range(55))
+        flood = (site.device(ip=f"198.51.100.{number}").login(email, GUESS) for number in range(55))
         assert tally(flood) == {WRONG: 50, LIMITED: 5}
 
     owner.call("POST", "/auth/logout")
@@ -182,11 +182,11 @@ def test_office_of_a_hundred_meets_no_limit(site):
     assert tally(responses) == {201: 100, WRONG: 200, 200: 300, 202: 100}
 
 
-def test_parallel_codes_from_many_addresses(site, make_site):
+def test_parallel_codes_from_many_ip_addresses(site, make_site):
     owner = site.registered()
     secret, _ = enrol(owner)
     nodes = [site, make_site()] * 8
-    thieves = [node.device(address=f"198.51.100.{number}") for number, node in enumerate(nodes)]
+    thieves = [node.device(ip=f"198.51.100.{number}") for number, node in enumerate(nodes)]
     waiting = [(thief, first_step(thief)) for thief in thieves]
 
     assert tally(at_once([lambda each=each: second_step(*each, "wrong") for each in waiting])) == {
@@ -238,7 +238,7 @@ def test_codes_from_a_signed_in_session_are_limited(site, path):
 
 
 @sqlite_only
-def test_registrations_count_whether_or_not_the_address_is_taken(site):
+def test_registrations_count_whether_or_not_the_email_address_is_taken(site):
     device = site.device()
     assert tally(device.register() for _ in range(200)) == {201: 1, (409, "email_taken"): 199}
     assert retry_after(device.register("new@example.com")) == HOUR
@@ -246,7 +246,7 @@ def test_registrations_count_whether_or_not_the_address_is_taken(site):
         retry_after(site.device().submit("/account/register", email="new@example.com", password=PASSWORD))
         == HOUR
     )
-    assert outcome(site.device(address="198.51.100.1").register("new@example.com")) == 201
+    assert outcome(site.device(ip="198.51.100.1").register("new@example.com")) == 201
 
 
 @pytest.mark.parametrize(
@@ -273,13 +273,13 @@ def test_stranger_cannot_use_up_the_owners_reset_links_with_other_mail(site):
 
 
 @sqlite_only
-def test_one_account_or_address_cannot_mail_everyone(site):
-    device, addresses = site.registered(), [f"user{number}@example.com" for number in range(191)]
-    assert tally(device.call("POST", "/auth/email", {"email": each}) for each in addresses[:11]) == {
+def test_one_account_or_ip_address_cannot_mail_everyone(site):
+    device, emails = site.registered(), [f"user{number}@example.com" for number in range(191)]
+    assert tally(device.call("POST", "/auth/email", {"email": each}) for each in emails[:11]) == {
         202: 10,
         LIMITED: 1,
     }
-    assert tally(forgot(device, each) for each in addresses) == {202: 190, LIMITED: 1}
+    assert tally(forgot(device, each) for each in emails) == {202: 190, LIMITED: 1}
 
 
 def test_runaway_refreshing_waits_and_keeps_its_session(site, clock):

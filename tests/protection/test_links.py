@@ -1,4 +1,4 @@
-"""The links in mail: verifying an address, changing it, and resetting a password."""
+"""The links in mail: verifying an email address, changing it, and resetting a password."""
 
 import base64
 import re
@@ -121,7 +121,7 @@ def test_link_serves_one_purpose_and_no_disabled_user(site, kind):
 
 
 @sqlite_only
-def test_verifying_marks_the_address_and_signs_nobody_in(site):
+def test_verifying_marks_the_email_address_and_signs_nobody_in(site):
     device = site.registered()
     response = use(site, "verify", token_in(last_mail(site)))
     assert (profile(device)["email_verified"], set_cookies(response)) == (True, {})
@@ -172,7 +172,7 @@ def test_reset_through_the_pages(site):
     assert (page.request.path, outcome(other.verify())) == ("/account/sessions", REVOKED)
 
 
-def test_address_changes_only_when_the_new_one_answers(site):
+def test_email_address_changes_only_when_the_new_one_answers(site):
     device = site.registered()
     old_reset, superseded = reset_token(site), token_in(mailed(site, device, "change"))
     message = mailed(site, device, "change")
@@ -186,14 +186,14 @@ def test_address_changes_only_when_the_new_one_answers(site):
     assert outcome(use(site, "reset", old_reset)) == INVALID
 
 
-def test_two_accounts_racing_for_one_address(site):
+def test_two_accounts_racing_for_one_email_address(site):
     tokens = [token_in(mailed(site, site.registered(f"{name}@example.com"), "change")) for name in "ab"]
     responses = at_once([lambda token=token: use(site, "change", token) for token in tokens])
     assert tally(responses) == {204: 1, (409, "email_taken"): 1}
 
 
 @sqlite_only
-def test_verify_and_change_the_address_through_the_pages(site):
+def test_verify_and_change_the_email_address_through_the_pages(site):
     device = site.registered()
     site.take_mail()
     device.submit("/account/security/resend-verification")
@@ -211,6 +211,6 @@ def test_forgot_password_mails_only_a_live_account(site):
     administer.disable_user(site.services, OPERATOR, site.registered("off@example.com").user["id"])
     site.registered()
     confirm_address(site)
-    for address in ("nobody@example.com", "off@example.com", " ADA@example.com"):
-        forgot(site.device(), address)
+    for email in ("nobody@example.com", "off@example.com", " ADA@example.com"):
+        forgot(site.device(), email)
     assert [message["To"] for message in site.take_mail()] == [EMAIL]

@@ -89,9 +89,9 @@ def test_refused_login_keeps_the_mail_and_logs_no_password(make_site, caplog, pa
 def test_long_outage_and_a_restart_lose_nothing(make_site, smtp, clock):
     smtp.stop()
     site = make_site(**smtp.settings)
-    addresses = [f"user{number}@example.com" for number in range(3)]
-    for address in addresses:
-        site.registered(address)
+    emails = [f"user{number}@example.com" for number in range(3)]
+    for email in emails:
+        site.registered(email)
     for _ in range(30):
         deliver_due_mail(site.services)
         clock.advance(DAY / 4)
@@ -104,7 +104,7 @@ def test_long_outage_and_a_restart_lose_nothing(make_site, smtp, clock):
     for _ in range(2):
         deliver_due_mail(restarted.services)
 
-    assert (sorted(smtp.recipients), queued(restarted)) == (addresses, 0)
+    assert (sorted(smtp.recipients), queued(restarted)) == (emails, 0)
 
 
 @sqlite_only
@@ -116,8 +116,8 @@ def test_refused_messages_do_not_hold_up_the_rest(make_site, smtp, clock):
         "relay@example.com": "550 5.7.1 Relaying denied",
         "full@example.com": "452 4.2.2 Mailbox full",
     }
-    for address in [*smtp.recipient_replies, EMAIL]:
-        site.registered(address)
+    for email in [*smtp.recipient_replies, EMAIL]:
+        site.registered(email)
     deliver_due_mail(site.services)
     assert (smtp.recipients, queued(site)) == ([EMAIL], 3)
 
@@ -145,11 +145,11 @@ def test_retries_wait_longer_each_time(make_site, smtp, clock):
 
 @sqlite_only
 @pytest.mark.parametrize("takes_utf8", [True, False])
-def test_addresses_outside_ascii(make_site, takes_utf8):
+def test_email_addresses_outside_ascii(make_site, takes_utf8):
     with MailServer(enable_SMTPUTF8=takes_utf8) as server:
         site = make_site(**server.settings)
-        for address in ("zoë@example.com", "bo@bücher.example", "o'neil+{x}@example.com"):
-            site.registered(address)
+        for email in ("zoë@example.com", "bo@bücher.example", "o'neil+{x}@example.com"):
+            site.registered(email)
         deliver_due_mail(site.services)
     in_ascii = ["bo@xn--bcher-kva.example", "o'neil+{x}@example.com"]
     assert (server.recipients, queued(site)) == (["zoë@example.com"] * takes_utf8 + in_ascii, 0)
@@ -205,11 +205,11 @@ def test_without_a_server_mail_goes_to_private_files_and_the_log_says_where(site
 
 def test_senders_that_start_together_take_turns(make_site, smtp):
     sites = [make_site(**smtp.settings) for _ in range(3)]
-    addresses = [f"user{number}@example.com" for number in range(8)]
-    for address in addresses:
-        sites[0].registered(address)
+    emails = [f"user{number}@example.com" for number in range(8)]
+    for email in emails:
+        sites[0].registered(email)
     at_once([lambda site=site: deliver_due_mail(site.services) for site in sites])
-    assert (smtp.recipients, smtp.most_at_once) == (addresses, 1)
+    assert (smtp.recipients, smtp.most_at_once) == (emails, 1)
 
 
 @sqlite_only
@@ -251,10 +251,10 @@ def test_stopping_process_leaves_the_rest_to_the_next(make_site, smtp):
 @pytest.mark.long
 @sqlite_only
 def test_workers_send_in_the_background_one_at_a_time_across_a_restart(serve, smtp):
-    addresses = [f"user{number}@example.com" for number in range(10)]
+    emails = [f"user{number}@example.com" for number in range(10)]
     smtp.stop()
     node = serve(WEB_CONCURRENCY=3, **smtp.settings)
-    assert {outcome(RemoteDevice(node.url).register(address)) for address in addresses[:5]} == {201}
+    assert {outcome(RemoteDevice(node.url).register(email)) for email in emails[:5]} == {201}
     wait_until(lambda: "will be tried again" in node.log)
     node.stop()
 
@@ -262,11 +262,11 @@ def test_workers_send_in_the_background_one_at_a_time_across_a_restart(serve, sm
     smtp.start()
     node.start()
     wait_until(lambda: smtp.sending_now)
-    assert {outcome(RemoteDevice(node.url).register(address)) for address in addresses[5:]} == {201}
+    assert {outcome(RemoteDevice(node.url).register(email)) for email in emails[5:]} == {201}
     assert smtp.messages == []
 
     smtp.answering.set()
-    wait_until(lambda: len(smtp.messages) >= len(addresses))
+    wait_until(lambda: len(smtp.messages) >= len(emails))
     node.stop()
-    assert (sorted(smtp.recipients), smtp.most_at_once) == (addresses, 1)
+    assert (sorted(smtp.recipients), smtp.most_at_once) == (emails, 1)
     assert not any(token_in(message) in node.log for message in smtp.messages)

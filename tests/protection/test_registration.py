@@ -38,24 +38,24 @@ def populated(site):
     site.take_mail()
 
 
-def seen(response, address):
+def seen(response, email):
     """All that the sender can see, less what they typed."""
     headers = [header for header in response.headers if header[0] not in ("X-Request-Id", "Content-Length")]
-    return response.status_code, str(headers), response.text.replace(address, "")
+    return response.status_code, str(headers), response.text.replace(email, "")
 
 
 def assert_alike(story):
-    first, *others = ([seen(response, address) for response in story(address)] for address in (FREE, *TAKEN))
+    first, *others = ([seen(response, email) for response in story(email)] for email in (FREE, *TAKEN))
     assert others == [first] * len(TAKEN)
     return [status for status, *_ in first]
 
 
 @pytest.mark.usefixtures("populated")
 def test_forgot_password_answers_alike_up_to_and_at_its_limit(site):
-    def story(address):
+    def story(email):
         for _ in range(3):
-            yield forgot(site.device(), address)
-            yield site.device().submit("/account/forgot-password", email=address)
+            yield forgot(site.device(), email)
+            yield site.device().submit("/account/forgot-password", email=email)
 
     assert assert_alike(story) == [202, 200, 202, 200, 202, 429]
 
@@ -66,37 +66,35 @@ def test_forgot_password_holds_every_answer_back(site, monkeypatch):
     pauses = []
     monkeypatch.setattr(reset_password, "LEAST_SECONDS", 1000)
     monkeypatch.setattr(time, "sleep", pauses.append)
-    for address in (EMAIL, FREE):
-        forgot(site.device(), address)
+    for email in (EMAIL, FREE):
+        forgot(site.device(), email)
     assert len(pauses) == 2 and all(0 < pause < 1000 for pause in pauses)
 
 
 @pytest.mark.usefixtures("populated")
 def test_registering_and_then_signing_in_tells_a_stranger_nothing(strict):
-    def story(address):
+    def story(email):
         stranger = strict.device()
-        yield stranger.register(address, NEW_PASSWORD)
+        yield stranger.register(email, NEW_PASSWORD)
         for _ in range(6):
-            yield stranger.login(address, NEW_PASSWORD)
-            yield stranger.submit("/account/login", email=address, password=NEW_PASSWORD)
+            yield stranger.login(email, NEW_PASSWORD)
+            yield stranger.submit("/account/login", email=email, password=NEW_PASSWORD)
         for _ in range(5):
-            yield stranger.send(
-                "POST", "/account/register", data={"email": address, "password": NEW_PASSWORD}
-            )
-        yield forgot(stranger, address)
+            yield stranger.send("POST", "/account/register", data={"email": email, "password": NEW_PASSWORD})
+        yield forgot(stranger, email)
 
     assert assert_alike(story) == [202, *[401] * 10, 429, 429, *[303] * 4, 429, 202]
 
 
 @sqlite_only
-def test_asking_for_a_taken_address_answers_like_a_free_one(site):
+def test_asking_for_a_taken_email_address_answers_like_a_free_one(site):
     site.registered()
     device = site.registered("stranger@example.com")
     taken, free = (seen(device.call("POST", "/auth/email", {"email": each}), each) for each in (EMAIL, FREE))
     assert taken == free
 
 
-def test_no_session_until_the_address_is_confirmed(strict):
+def test_no_session_until_the_email_address_is_confirmed(strict):
     device = strict.device()
     response = device.register()
     assert (outcome(response), set_cookies(response)) == (202, {})
@@ -130,7 +128,7 @@ def test_user_from_before_the_requirement_is_told_plainly(site, strict):
 
 
 @sqlite_only
-def test_owner_takes_over_an_account_that_a_stranger_made_with_their_address(strict):
+def test_owner_takes_over_an_account_that_a_stranger_made_with_their_email_address(strict):
     stranger, owner = strict.device(), strict.device()
     stranger.register(password="the stranger's own")
     strict.take_mail()

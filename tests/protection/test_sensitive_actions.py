@@ -115,7 +115,7 @@ def test_sign_out_stops_the_confirmed_token_for_as_long_as_it_lives(site, clock)
     assert outcome(device.verify()) == REVOKED
 
 
-def test_signing_a_thief_out_cancels_the_change_of_address_they_asked_for(site):
+def test_signing_a_thief_out_cancels_the_change_of_email_address_they_asked_for(site):
     owner, thief = site.registered(), site.signed_in()
     thief.call(*SENSITIVE[0])
     owner.call("POST", "/auth/logout-all", {"keep_current": True})
@@ -144,7 +144,7 @@ def test_page_asks_for_password_and_code_and_lands_back(site, clock, name):
 
 def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
     bystander = site.registered("bystander@example.com")
-    device = site.device(user_agent=SAFARI_ON_IPHONE, address="203.0.113.77")
+    device = site.device(user_agent=SAFARI_ON_IPHONE, ip="203.0.113.77")
     device.register(name="Ada Lovelace", device_name="Difference engine")
     confirm_address(site)
     other = site.signed_in(transport="body")
@@ -196,9 +196,9 @@ def test_deletion_through_the_pages(site):
 
 
 def test_two_administrators_cannot_both_delete_themselves(site):
-    addresses = (EMAIL, NEW_EMAIL)
-    for address in addresses:
-        administer.create_user(site.services, OPERATOR, address, PASSWORD, roles=["admin"])
-    devices = [site.signed_in(address) for address in addresses]
+    emails = (EMAIL, NEW_EMAIL)
+    for email in emails:
+        administer.create_user(site.services, OPERATOR, email, PASSWORD, roles=["admin"])
+    devices = [site.signed_in(email) for email in emails]
     responses = at_once([lambda device=device: device.call("DELETE", "/auth/profile") for device in devices])
     assert tally(responses) == {204: 1, (409, "last_admin"): 1}

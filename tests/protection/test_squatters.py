@@ -85,7 +85,7 @@ def test_verification_link_signs_nobody_out_and_keeps_the_second_factor(site, st
 
 
 def test_owner_who_registers_second_cannot_confirm_the_squatters_password(strict):
-    squatter, owner = strict.device(address="203.0.113.9"), strict.device()
+    squatter, owner = strict.device(ip="203.0.113.9"), strict.device()
     squatter.register()
     owner.register(password=NEW_PASSWORD)
     squatter.login()

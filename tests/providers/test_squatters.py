@@ -72,7 +72,7 @@ def test_an_account_that_was_ever_verified_keeps_its_second_factor(strict, chang
 
 
 def test_an_owner_whom_a_provider_vouches_for_contests_the_registration(strict, provider):
-    strict.device(address="203.0.113.9").register()
+    strict.device(ip="203.0.113.9").register()
     token, owner = token_in(last_mail(strict)), strict.device()
 
     assert visit(owner, provider).status_code == 409

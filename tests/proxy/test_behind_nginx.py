@@ -60,28 +60,28 @@ def under_stripped_path(tmp_path_factory):
         yield proxy
 
 
-class FromAddress(HTTPAdapter):
-    def __init__(self, address):
-        self._address = address
+class FromIp(HTTPAdapter):
+    def __init__(self, ip):
+        self._ip = ip
         super().__init__()
 
     def init_poolmanager(self, *arguments, **options):
-        super().init_poolmanager(*arguments, **options, source_address=(self._address, 0))
+        super().init_poolmanager(*arguments, **options, source_address=(self._ip, 0))
 
 
-def device(proxy, address="127.0.0.1"):
+def device(proxy, ip="127.0.0.1"):
     with socket.socket() as probe:
         try:
-            probe.bind((address, 0))
+            probe.bind((ip, 0))
         except OSError:
-            pytest.skip(f"this system's loopback has no {address}")
+            pytest.skip(f"this system's loopback has no {ip}")
     remote = RemoteDevice(proxy.url)
     remote.http.verify = proxy.ca
-    remote.http.mount("https://", FromAddress(address))
+    remote.http.mount("https://", FromIp(ip))
     return remote
 
 
-def test_each_client_has_its_true_address_and_its_own_limits(at_root):
+def test_each_client_has_its_true_ip_address_and_its_own_limits(at_root):
     owner, stranger = device(at_root, "127.0.0.2"), device(at_root, "127.0.0.3")
     owner.http.headers["X-Forwarded-For"] = "203.0.113.9"
     owner.register("addresses@example.com")

@@ -50,7 +50,7 @@ def test_it_is_valid_and_names_every_route_but_the_pages(site):
     assert len(set(names)) == len(names)
 
 
-def test_it_has_the_installations_own_address_and_cookie(make_site):
+def test_it_has_the_installations_own_url_and_cookie(make_site):
     document = document_of(make_site(PUBLIC_URL="https://example.com/sso"))
 
     assert document["servers"] == [{"url": "https://example.com/sso"}]

@@ -83,7 +83,7 @@ class Browser(Device):
 
     def copied(self):
         """A thief with every cookie."""
-        thief = Browser(self.http.application, self.prefix, user_agent="curl/8", address="203.0.113.66")
+        thief = Browser(self.http.application, self.prefix, user_agent="curl/8", ip="203.0.113.66")
         thief.http._cookies = copy.deepcopy(self.http._cookies)
         return thief
 

@@ -76,9 +76,9 @@ class Api:
 class Device(Api):
     """Talks to an app in this process."""
 
-    def __init__(self, app, user_agent=FIREFOX_ON_MAC, address="127.0.0.1"):
+    def __init__(self, app, user_agent=FIREFOX_ON_MAC, ip="127.0.0.1"):
         self.http = app.test_client()
-        self.http.environ_base.update(HTTP_USER_AGENT=user_agent, REMOTE_ADDR=address)
+        self.http.environ_base.update(HTTP_USER_AGENT=user_agent, REMOTE_ADDR=ip)
 
     def send(self, method, path, json=None, **options):
         return self.http.open(path, method=method, **({} if json is None else {"json": json}), **options)

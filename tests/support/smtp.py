@@ -87,12 +87,12 @@ class MailServer:
             await asyncio.sleep(0.01)
         return responses
 
-    async def handle_RCPT(self, _server, session, envelope, address, _options):
+    async def handle_RCPT(self, _server, session, envelope, recipient, _options):
         if self.login and not session.authenticated:
             return "530 5.7.0 Authentication required"
-        if reply := self.recipient_replies.get(address, self.recipient_reply):
+        if reply := self.recipient_replies.get(recipient, self.recipient_reply):
             return reply
-        envelope.rcpt_tos.append(address)
+        envelope.rcpt_tos.append(recipient)
         return "250 OK"
 
     async def handle_DATA(self, _server, _session, envelope):
