@@ -11,13 +11,13 @@ from authapp.domain.sessions.revocations import Entries
 from authapp.infra.redis.server import (
     REDIS_ERRORS,
     REPLICATION,
-    Command,
     RedisConnection,
     RedisRefusal,
     RedisServer,
     RedisTimeout,
     is_primary,
 )
+from authapp.infra.redis.wire import Command
 
 BATCH = 2000
 # Above every entry's score (its expiry), so never trimmed, and exact in the double that Redis keeps.

@@ -3,13 +3,15 @@
 import re
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
+
+from authapp.infra.redis.wire import Command, Wire
 
 TIMEOUT_SECONDS = 0.25
 # A host name that cannot be encoded raises UnicodeError.
@@ -21,7 +23,6 @@ RedisTimeout = redis.TimeoutError
 _SAME_SILENCE_SECONDS = 3
 _REPLICATION_ID = re.compile(rb"master_replid:(\w+)")
 
-Command = Sequence[str | int | float]
 REPLICATION: Command = ("INFO", "replication")
 
 
@@ -34,6 +35,7 @@ class RedisConnection:
 
     def __init__(self, connection: Any) -> None:
         self._connection = connection
+        self._wire: Wire | None = None
         self.run_id = self.mode = self.version = ""
 
     def identify(self) -> None:
@@ -58,8 +60,8 @@ class RedisConnection:
     def send(self, *commands: Command) -> list[Any]:
         """Send the commands in one round trip, and return their replies."""
         try:
-            self._connection.send_packed_command(self._connection.pack_commands(commands), check_health=False)
-            return [self._connection.read_response() for _ in commands]
+            self._wire = self._wire or Wire(self._connection)
+            return self._wire.exchange(commands)
         except redis.ReadOnlyError:
             raise _replica_error() from None
         except redis.ResponseError:
