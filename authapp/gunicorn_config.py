@@ -8,6 +8,7 @@ from gunicorn.http import message
 
 from authapp.domain.passwords.hash_queue import MAX_ADMITTED
 from authapp.errors import SettingsError
+from authapp.infra.cores import core_for_new_worker
 from authapp.settings import load_settings
 from authapp.settings.providers import MAX_WAITING
 
@@ -39,6 +40,12 @@ logger_class = "authapp.infra.gunicorn_logger.JsonLogger"
 loglevel = _settings.log_level
 # Workers touch a file to show that they are alive, which on a slow disk would stall them.
 worker_tmp_dir = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # noqa: S108
+
+
+def pre_fork(server: Any, worker: Any) -> None:
+    if _settings.pin_workers:
+        taken = [getattr(other, "core", None) for other in server.WORKERS.values()]
+        worker.core = core_for_new_worker(server.num_workers, taken)
 
 
 def pre_request(_worker: Any, request: Any) -> None:

@@ -1,4 +1,4 @@
-"""gunicorn's threaded worker, with two jobs taken off its main loop.
+"""gunicorn's threaded worker, with our response, and with two jobs taken off its main loop.
 
 gthread hands a connection back to that loop after every request, which adds 40% to a token check's CPU time.
 And before it closes one, it waits there up to two seconds for the client to close first. Moving that wait holds a
@@ -9,16 +9,32 @@ import contextlib
 import os
 import select
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from gunicorn.http import wsgi
+from gunicorn.http.body import LengthReader
 from gunicorn.util import close_graceful
 from gunicorn.workers.gthread import ThreadWorker
+
+from authapp.infra.cores import keep_thread_on
+from authapp.infra.gunicorn_response import Response
 
 # Long enough for a busy proxy's next request.
 _LINGER_MILLISECONDS = 5
 
 
 class Worker(ThreadWorker):  # type: ignore[misc]
+    # Set before the fork.
+    core: int | None = None
+
+    def get_thread_pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.cfg.threads, initializer=keep_thread_on, initargs=(self.core,))
+
+    def init_process(self) -> None:
+        wsgi.Response = Response
+        super().init_process()
+
     def handle(self, conn: Any) -> Any:
         stays_open = super().handle(conn)
         while stays_open is True and self._may_linger() and _is_soon_readable(conn.sock):
@@ -26,6 +42,14 @@ class Worker(ThreadWorker):  # type: ignore[misc]
         if stays_open is False:
             _wait_in_this_thread(conn.sock)
         return stays_open
+
+    def _keepalive_after(self, conn: Any, keepalive: bool) -> bool:
+        """gunicorn drains a body twice even when none is left, which adds 6% to a token check's CPU time."""
+        body = conn.parser.mesg.body
+        if keepalive and type(body.reader) is LengthReader and not (body.reader.length or body.failed):
+            conn.parser.mesg = None
+            return True
+        return bool(super()._keepalive_after(conn, keepalive))
 
     def _may_linger(self) -> bool:
         """Only while every connection can have a thread, so that none is kept waiting."""

@@ -20,7 +20,7 @@ SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(os.sched_getaffinity(os.getpid())) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _setting(parser: Callable[[str], object], default: str | None = None) -> Any:
@@ -43,6 +43,7 @@ class Settings:
     host: str = _setting(parse.host, "127.0.0.1")
     port: int = _setting(parse.integer(1, 65535), "8000")
     web_concurrency: int = _setting(parse.integer(1, 256), str(min(max(usable_cores(), 2), 8)))
+    pin_workers: bool = _setting(parse.switch, "on")
     allowed_origins: tuple[str, ...] = _setting(origins.origins, "")
     trusted_proxies: int = _setting(parse.integer(0, 10), "0")
 

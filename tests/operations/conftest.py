@@ -1,7 +1,1 @@
-import pytest
-
-
-@pytest.fixture
-def backend():
-    """Little here depends on the database. What does names its own."""
-    return "sqlite"
+from tests.support.backends import sqlite_unless_marked  # noqa: F401

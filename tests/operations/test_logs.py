@@ -65,7 +65,7 @@ def test_no_secret_reaches_the_log_even_at_debug_level(serve, site, settings, cl
     page = f"/account/reset-password?token={link}"
     assert ada.send("GET", page).status_code == 200
     ada.send("GET", page.replace("?", "%3F"), headers={"Referer": node.url + page})
-    assert ada.send("POST", page, data={"new_password": new_password}).ok
+    assert ada.send("POST", page, data={"new_password": new_password}).status_code == 200
 
     for malformed in (
         f"GET {page} and more\r\n\r\n",

@@ -17,7 +17,7 @@ from typing import TypeVar
 from authapp.domain.passwords.throttle import Throttle
 from authapp.domain.passwords.waiting_line import WaitingLine
 from authapp.errors import Refusal
-from authapp.infra import clock
+from authapp.infra import clock, cores
 
 T = TypeVar("T")
 
@@ -76,6 +76,7 @@ class HashQueue:
 
     def _hash(self, hashing: Callable[[], T], line: WaitingLine, outcome: Future[T]) -> None:
         try:
+            cores.let_thread_use_any_core()
             if line is self.strangers:
                 _give_way()
             started = time.thread_time()

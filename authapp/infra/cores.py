@@ -1,0 +1,30 @@
+"""Keep the request threads of a worker on one core.
+
+Only one of them runs Python at a time, and handing that turn from core to core makes requests about 15% slower.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+
+
+def core_for_new_worker(workers: int, taken: Sequence[int | None]) -> int | None:
+    """None unless the workers cover every core evenly. Otherwise two servers could crowd onto the same few."""
+    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+    return min(cores, key=taken.count) if cores and workers % len(cores) == 0 else None
+
+
+def keep_thread_on(core: int | None) -> None:
+    if sys.platform == "linux" and core is not None:
+        # A sandbox may forbid it, or the core may have been taken away since.
+        with suppress(OSError):
+            os.sched_setaffinity(0, {core})
+
+
+def let_thread_use_any_core() -> None:
+    """A new thread inherits its parent's core, and the process's main thread is never kept to one."""
+    if sys.platform == "linux" and threading.get_native_id() != os.getpid():
+        with suppress(OSError):
+            os.sched_setaffinity(0, os.sched_getaffinity(os.getpid()))
