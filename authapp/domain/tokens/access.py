@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +15,7 @@ from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
 from authapp.errors import Refusal
 from authapp.infra.clock import MAX_SKEW
+from authapp.infra.compact_json import CompactEncoder, compact_json
 
 _TYPE = "at+jwt"
 # RFC 9068 requires this claim. Every token goes to the installation's own apps, so there is one client.
@@ -26,7 +26,6 @@ _SIGNATURE_ONLY: Any = {
 }
 _MAX_LENGTH = 8192
 _REMEMBERED_TOKENS = 1024
-_as_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -123,13 +122,13 @@ class AccessTokenCodec:
             claims=of_the_app(claims),
         )
         not_before = max(float(claims["iat"]), float(claims.get("nbf", 0)))
-        return AccessToken(identity, _as_json(claims), not_before, float(claims["exp"]))
+        return AccessToken(identity, compact_json(claims), not_before, float(claims["exp"]))
 
 
 def _sign(claims: dict[str, Any], key: SigningKey) -> str:
     """The header must never change: during an upgrade, older nodes compare it byte for byte too."""
     headers = {"kid": key.jwk["kid"], "typ": _TYPE} if key.jwk else {"typ": _TYPE}
-    return jwt.encode(claims, key.private, key.algorithm, headers)
+    return jwt.encode(claims, key.private, key.algorithm, headers, CompactEncoder)
 
 
 def _verified_claims(unverified: str, key: SigningKey) -> dict[str, Any]:

@@ -14,19 +14,20 @@ import jwt
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from pydantic_core import to_json
 
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.checked_secrets import CheckedSecret, Hs256
 from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
 from authapp.infra.clock import MAX_SKEW
+from authapp.infra.compact_json import CompactEncoder
 
 _ALGORITHM = "HS256"
 _HEADER = {"typ": "page+jwt"}
 # Browsers keep no longer cookie.
 _MAX_LENGTH = 4096
 _REMEMBERED_TOKENS = 1024
-_as_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -66,7 +67,7 @@ class PageTokenCodec:
             "auth_time": int(auth_time),
             "amr": amr,
         }
-        return self._jws.encode(_as_json(claims).encode(), self._keys[0], _ALGORITHM, _HEADER)
+        return self._jws.encode(to_json(claims), self._keys[0], _ALGORITHM, _HEADER, CompactEncoder)
 
     def verify(self, unverified: str, now: float) -> PageToken | None:
         """Everything but revocation."""

@@ -15,7 +15,7 @@ from authapp.domain import ids
 _FORM = re.compile(r"(([0-9a-f]{32})\.(0|[1-9][0-9]{0,14})\.([\w-]{43}))\.([\w-]{43})", re.ASCII)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class RefreshToken:
     session_id: str
     generation: int

@@ -11,9 +11,10 @@ from authapp.domain.text import split_list
 from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.flows.sessions.grants import Grant
 from authapp.infra.clock import rfc3339
+from authapp.infra.compact_json import compact_json
 from authapp.web.context import services, site
 from authapp.web.cookies import Cookies, Header
-from authapp.web.responses import JsonReply, encode_json, json_response, no_content, response_of
+from authapp.web.responses import JsonReply, json_response, no_content, response_of
 
 _SAFE_IN_HEADER = "@!#$&'*+/=?^`{|}"
 
@@ -61,10 +62,10 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
     if grant.recovery_codes:
         body["recovery_codes"] = grant.recovery_codes
     if grant.transport is Transport.COOKIE:
-        return encode_json(body), cookies.granting(grant)
+        return f"{compact_json(body)}\n".encode(), cookies.granting(grant)
     if grant.refresh_token:
         body["refresh_token"] = grant.refresh_token
-    return encode_json(body), ()
+    return f"{compact_json(body)}\n".encode(), ()
 
 
 def signed_out(transport: Transport | None) -> Response:
