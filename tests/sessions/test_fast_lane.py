@@ -143,7 +143,11 @@ class Script:
         self.send("GET", "/auth/verify", {"Authorization": f"Bearer {client['access']}"})
 
     def wait(self, _client):
-        self.clock.advance(self.dice.choice([1, 60, 1000]))
+        self.clock.advance(seconds := self.dice.choice([1, 60, 1000]))
+        if seconds > self.site.services.settings.reauth_window:
+            # A browser drops the receipt by then. While it is sent, every refresh goes to the view.
+            for client in self.clients:
+                client["more"] = ""
 
     def reauthenticate(self, client):
         device = client["device"]
@@ -210,9 +214,8 @@ def test_the_same_requests_get_the_same_answers_logs_and_metrics(
     assert len(seen_in_lane["log"]) == len(in_lane)
     assert {status[:3] for status, _, _ in in_lane} >= {"200", "400", "401", "403", "404", "405", "413"}
     assert any(status.startswith("307") for status, _, _ in in_lane) == (binding == "enforce")
-    least_refreshes = STEPS / 20 if binding == "enforce" else STEPS / 10
-    for path, least in (("/auth/refresh", least_refreshes), ("/auth/verify", STEPS / 10)):
-        assert reached.count(path) - reached_past_lane.count(path) > least
+    for path in ("/auth/refresh", "/auth/verify"):
+        assert reached.count(path) - reached_past_lane.count(path) > STEPS / 10
 
 
 @sqlite_only
