@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from authapp.domain import users
 from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata
+from authapp.infra.database.hot_statement import hot_insert
 
 # Actors that are not users. Any other actor is an administrator's id.
 COMMAND_LINE = "command line"
@@ -68,6 +69,7 @@ table = sa.Table(
 _HAS_ACTOR = table.c.actor.is_not(None)
 sa.Index(None, table.c.actor, table.c.occurred_at, sqlite_where=_HAS_ACTOR, postgresql_where=_HAS_ACTOR)
 _FIELDS = [column for column in table.c if column is not table.c.number]
+_ADD = hot_insert(table, _FIELDS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,10 +86,7 @@ class Event:
 
 
 def add(connection: sa.Connection, events: Sequence[Event]) -> None:
-    if events:
-        connection.execute(
-            table.insert(), [{f.name: getattr(event, f.name) for f in _FIELDS} for event in events]
-        )
+    _ADD.run_many(connection, [{f.name: getattr(event, f.name) for f in _FIELDS} for event in events])
 
 
 def find(connection: sa.Connection, *conditions: Condition, limit: int, offset: int = 0) -> list[Event]:

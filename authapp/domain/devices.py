@@ -11,6 +11,7 @@ from authapp.domain.device_names import NO_HINTS as NO_HINTS
 from authapp.domain.device_names import ClientHints as ClientHints
 from authapp.domain.device_names import Device, describe
 from authapp.infra.database.connections import Moment, metadata, upsert
+from authapp.infra.database.hot_statement import HotStatement
 
 # Browsers keep no cookie for longer.
 DEVICE_ID_LIFETIME = 400 * 86400
@@ -46,23 +47,24 @@ class Client:
         return describe(self.user_agent, self.hints)
 
 
-# Built once, since every sign-in runs them, and building costs more than running.
 _MINE = known.c.user_id == sa.bindparam("owner")
 _THIS_ONE = _MINE & (known.c.device_digest == sa.bindparam("digest"))
 _IS_KNOWN = sa.select(sa.exists().where(_THIS_ONE))
-_SEEN_AGAIN = known.update().where(_THIS_ONE)
+_SEEN_AGAIN = HotStatement(
+    known.update().where(_THIS_ONE).values(last_seen_at=sa.bindparam("now")).returning(known.c.user_id)
+)
 
 
 def is_known(connection: sa.Connection, user_id: str, client: Client) -> bool:
     return bool(connection.scalar(_IS_KNOWN, {"owner": user_id, "digest": client.device_digest or ""}))
 
 
-def remember(connection: sa.Connection, user_id: str, client: Client, now: float) -> None:
+def remember(connection: sa.Connection, user_id: str, client: Client, now: float) -> bool:
+    """Returns whether the browser was known already."""
     if not client.device_id:
-        return
-    seen = {"owner": user_id, "digest": client.device_digest, "last_seen_at": now}
-    if connection.execute(_SEEN_AGAIN, seen).rowcount:
-        return
+        return False
+    if _SEEN_AGAIN.run(connection, {"owner": user_id, "digest": client.device_digest, "now": now}):
+        return True
     connection.execute(
         upsert(connection, known)
         .values(user_id=user_id, device_digest=client.device_digest, last_seen_at=now)
@@ -72,6 +74,7 @@ def remember(connection: sa.Connection, user_id: str, client: Client, now: float
     latest = sa.select(known.c.device_digest).where(mine).order_by(known.c.last_seen_at.desc())
     kept = latest.limit(_MAX_KNOWN_PER_USER).correlate(None)
     connection.execute(known.delete().where(mine, known.c.device_digest.not_in(kept)))
+    return False
 
 
 def forget_all_but(connection: sa.Connection, user_id: str, device_digest: str | None) -> None:

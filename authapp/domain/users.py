@@ -1,6 +1,6 @@
 """Users."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from authapp.domain import claims, email_addresses, ids
 from authapp.domain.text import split_list
 from authapp.infra.database.connections import Condition, Moment, metadata, storable, upsert
+from authapp.infra.database.hot_statement import HotStatement
 
 ADMIN_ROLE = "admin"
 
@@ -72,8 +73,13 @@ class User(Profile):
     last_sign_in_at: float | None = None
 
 
-def from_row(row: sa.Row[Any]) -> User:
-    return User(**{**row._asdict(), "roles": split_list(row.roles), "claims": claims.loaded(row.claims)})
+_NAMES = table.c.keys()
+
+
+def from_row(row: Sequence[Any]) -> User:
+    """`row` has all the table's columns, in order."""
+    fields = dict(zip(_NAMES, row, strict=True))
+    return User(**{**fields, "roles": split_list(fields["roles"]), "claims": claims.loaded(fields["claims"])})
 
 
 def as_row(user: User) -> dict[str, Any]:
@@ -91,14 +97,18 @@ def as_columns(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 # Built once, since nearly every flow runs them.
 _BY_ID = table.select().where(table.c.id == sa.bindparam("user_id"))
-_BY_ID_LOCKING = _BY_ID.with_for_update(key_share=True)
+_BY_ID_LOCKING = HotStatement(_BY_ID.with_for_update(key_share=True))
+_NOTE_SIGN_IN = HotStatement(
+    table.update().where(table.c.id == sa.bindparam("user_id")).values(last_sign_in_at=sa.bindparam("now"))
+)
 
 
 def by_id(connection: sa.Connection, user_id: str, *, lock: bool = False) -> User | None:
     if not ids.is_id(user_id):
         return None
-    row = connection.execute(_BY_ID_LOCKING if lock else _BY_ID, {"user_id": user_id}).first()
-    return from_row(row) if row else None
+    wanted = {"user_id": user_id}
+    rows = _BY_ID_LOCKING.run(connection, wanted) if lock else connection.execute(_BY_ID, wanted).all()
+    return from_row(rows[0]) if rows else None
 
 
 def by_email(connection: sa.Connection, email: str, *, lock: bool = False) -> User | None:
@@ -150,6 +160,10 @@ def add(connection: sa.Connection, user: User) -> bool:
 
 def update(connection: sa.Connection, user_id: str, **values: object) -> None:
     connection.execute(table.update().where(table.c.id == user_id).values(values))
+
+
+def note_sign_in(connection: sa.Connection, user_id: str, now: float) -> None:
+    _NOTE_SIGN_IN.run(connection, {"user_id": user_id, "now": now})
 
 
 def delete(connection: sa.Connection, user_id: str) -> None:

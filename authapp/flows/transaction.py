@@ -95,13 +95,19 @@ class Transaction:
         # Expiry is the one reason that ends sessions which are already over.
         ending = condition if reason is EndReason.EXPIRED else condition & sessions.may_be_live(self.now)
         ended = sessions.end(self.connection, ending, reason, self.now)
-        revocations.add(self.connection, ended, self.now)
-        audit.add(self.connection, [self._ending(session) for session in ended])
-        self._announce_endings(ended)
+        self._note_endings(ended)
         if self.services.blacklist:
             # Earlier revocations too: the request that made one may have died before it told Redis.
             self.revoked.update(revocations.of_sessions(self.connection, condition))
         return len(ended)
+
+    def replace_sessions_in_browser(self, device_digest: str) -> list[Session]:
+        ended = sessions.end_in_browser(self.connection, device_digest, self.now)
+        self._note_endings(ended)
+        if self.services.blacklist:
+            # Not every earlier revocation, or each sign-in in one browser would cost more than the last.
+            self.revoked.update(revocations.uncopied_in_browser(self.connection, device_digest))
+        return ended
 
     def send_mail(self, template: str, user: User, *, to: str | None = None, **context: str | None) -> None:
         """Every message can name the device, place and time of the request that caused it."""
@@ -120,7 +126,9 @@ class Transaction:
             self.connection, vault, template, recipient, origin | context, user_id=user.id, now=self.now
         )
 
-    def _announce_endings(self, ended: Sequence[Session]) -> None:
+    def _note_endings(self, ended: Sequence[Session]) -> None:
+        revocations.add(self.connection, ended, self.now)
+        audit.add(self.connection, [self._ending(session) for session in ended])
         if ended and self._is_heard(Change.SESSION_ENDED):
             owners = users.by_ids(self.connection, {session.user_id for session in ended})
             self._publish([Announcement(Change.SESSION_ENDED, owners[each.user_id], each) for each in ended])

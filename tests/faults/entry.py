@@ -1,5 +1,6 @@
 """What the nodes run: authapp with a clock that the harness sets, and defects that it can switch on."""
 
+import contextlib
 import mmap
 import os
 import signal
@@ -14,6 +15,7 @@ from authapp.domain.sessions import revocations, rules
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.sessions.rotation import Rotation
 from authapp.infra import clock
+from authapp.infra.database.connections import Database
 from authapp.infra.redis.server import RedisServer
 
 _LAYOUT = struct.Struct("dq48s")
@@ -111,13 +113,14 @@ def _plant_in_blacklist(controls):
 def _plant_in_refresh(controls):
     attempt = Rotation.attempt
 
-    def revive_and_attempt(rotation, connection, presented):
+    def revive_and_attempt(rotation, on, presented):
         if controls.defect == f"a {presented.transport.value} refresh revives its session":
             session_id, record = presented.token.session_id, revocations.table
             # The record goes too, or the session could not be ended again in a later trial.
-            connection.execute(record.delete().where(record.c.session_id == session_id))
-            sessions.update(connection, session_id, ended_at=None, end_reason=None)
-        return attempt(rotation, connection, presented)
+            with on.write() if isinstance(on, Database) else contextlib.nullcontext(on) as connection:
+                connection.execute(record.delete().where(record.c.session_id == session_id))
+                sessions.update(connection, session_id, ended_at=None, end_reason=None)
+        return attempt(rotation, on, presented)
 
     Rotation.attempt = revive_and_attempt
 

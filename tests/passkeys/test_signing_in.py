@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import pytest
-import sqlalchemy as sa
 
 from authapp.errors import SettingsError
 from authapp.flows.operator import administer
@@ -69,12 +68,12 @@ def test_challenge_serves_only_its_own_purpose_and_session(site):
     assert outcome(owner.call("POST", LOGIN, {"credential": key.get(for_other)})) == STALE
 
 
+@sqlite_only
 def test_asking_for_a_challenge_runs_no_statement_and_a_sign_in_few(site):
     key, device, statements = with_passkey(site.registered()), site.device(), []
     key.sign_in(device)
-    sa.event.listen(
-        site.services.database.engine, "before_cursor_execute", lambda *each: statements.append(each[2])
-    )
+    with site.services.database.read() as connection:
+        connection.connection.set_trace_callback(statements.append)
 
     assert device.call("POST", OPTIONS, {"email": "ada@example.com"}).json["allowCredentials"] == []
     answer = key.answer(device)

@@ -98,6 +98,19 @@ def test_revocation_from_a_node_cut_off_from_redis_arrives_by_sync_or_by_lapse(s
         assert answers(site, [second]) == [REVOKED]
 
 
+def test_a_sign_in_tells_redis_what_a_dead_request_did_not_and_no_more(site, monkeypatch):
+    device, told = site.registered(), []
+    device.login()
+    site.sync_blacklist()
+    # As if the worker died after each commit.
+    monkeypatch.setattr(site.services.blacklist, "add", told.append)
+    first = device.session_id
+    device.login()
+    second = device.session_id
+    device.login()
+    assert [set(entries) for entries in told] == [{first}, {first, second}]
+
+
 def test_deleted_user_stays_revoked_when_redis_is_refilled(site, scene, redis_server, clock):
     administer.delete_user(site.services, OPERATOR, scene[0].user["id"])
     redis_server.run("FLUSHALL")

@@ -198,7 +198,7 @@ def test_sign_in_overtaken_by_a_password_change_fails(site, monkeypatch):
 def test_event_and_revocation_commit_together(site):
     device = site.registered()
     site.sql("ALTER TABLE events RENAME TO events_elsewhere")
-    assert device.call("POST", "/auth/logout").status_code >= 500
+    assert outcome(device.call("POST", "/auth/logout")) == (503, "unavailable")
     assert site.sql("SELECT ended_at FROM sessions") == [(None,)]
 
 

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from authapp.domain import ids, users
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import Condition, Moment, metadata
+from authapp.infra.database.hot_statement import HotStatement, hot_insert
 
 
 class Transport(StrEnum):
@@ -128,8 +129,11 @@ def in_browser(device_digest: str | None) -> Condition:
     return table.c.device_digest == device_digest if device_digest else sa.false()
 
 
+_ADD, _NAMES = hot_insert(table, table.c), table.c.keys()
+
+
 def add(connection: sa.Connection, session: Session) -> None:
-    connection.execute(table.insert(), {column.name: getattr(session, column.name) for column in table.c})
+    _ADD.run(connection, {name: getattr(session, name) for name in _NAMES})
 
 
 def by_id(connection: sa.Connection, session_id: str, *, lock: bool = False) -> Session | None:
@@ -144,14 +148,20 @@ def find(connection: sa.Connection, *conditions: Condition, limit: int | None = 
     return [Session(*row) for row in connection.execute(query)]
 
 
-# Built once, since every sign-in runs them, and building costs more than running.
-_LATEST_IN_BROWSER = (
+IN_BROWSER = table.c.device_digest == sa.bindparam("digest")
+_LATEST_IN_BROWSER = HotStatement(
     table.select()
-    .where(table.c.device_digest == sa.bindparam("digest"))
+    .where(IN_BROWSER)
     .order_by(table.c.ended_at.is_(None).desc(), table.c.created_at.desc())
     .limit(1)
 )
-_BEYOND_THE_LATEST = (
+_END_IN_BROWSER = HotStatement(
+    table.update()
+    .where(IN_BROWSER, is_live(sa.bindparam("live_at")))
+    .values(ended_at=sa.bindparam("now"), end_reason=EndReason.REPLACED.value)
+    .returning(*table.c)
+)
+_BEYOND_THE_LATEST = HotStatement(
     sa.select(table.c.id)
     .where(table.c.user_id == sa.bindparam("owner"), is_live(sa.bindparam("now")))
     .order_by(table.c.last_used_at.desc())
@@ -160,12 +170,20 @@ _BEYOND_THE_LATEST = (
 
 
 def latest_in_browser(connection: sa.Connection, device_digest: str | None) -> Session | None:
-    row = connection.execute(_LATEST_IN_BROWSER, {"digest": device_digest or ""}).first()
-    return Session(*row) if row else None
+    rows = _LATEST_IN_BROWSER.run(connection, {"digest": device_digest or ""})
+    return Session(*rows[0]) if rows else None
+
+
+def end_in_browser(connection: sa.Connection, device_digest: str, now: float) -> list[Session]:
+    """Those that may be live, as replaced."""
+    rows = _END_IN_BROWSER.run(connection, {"digest": device_digest, "now": now, "live_at": now - MAX_SKEW})
+    return [Session(*row) for row in rows]
 
 
 def beyond_the_latest(connection: sa.Connection, count: int, user_id: str, now: float) -> list[str]:
-    return list(connection.scalars(_BEYOND_THE_LATEST, {"owner": user_id, "now": now, "count": count}))
+    return [
+        row[0] for row in _BEYOND_THE_LATEST.run(connection, {"owner": user_id, "now": now, "count": count})
+    ]
 
 
 def update(connection: sa.Connection, session_id: str, **values: object) -> None:

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from authapp.domain.sessions import model as sessions
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import Condition, Moment, metadata
+from authapp.infra.database.hot_statement import HotStatement, hot_insert
 
 table = sa.Table(
     "revocations",
@@ -23,19 +24,29 @@ table = sa.Table(
 # session id: when the entry is no longer needed
 Entries = Mapping[str, float]
 
+_ADD = hot_insert(table, [table.c.session_id, table.c.expires_at])
+_OF_SESSIONS = sa.select(table.c.session_id, table.c.expires_at).join_from(
+    table, sessions.table, sessions.table.c.id == table.c.session_id
+)
+_UNCOPIED_IN_BROWSER = HotStatement(_OF_SESSIONS.where(sessions.IN_BROWSER, table.c.copied_to == 0))
+
 
 def add(connection: sa.Connection, ended: Sequence[sessions.Session], now: float) -> None:
-    rows = [{"session_id": each.id, "expires_at": each.access_expires_at + 2 * MAX_SKEW} for each in ended]
-    if needed := [
-        row for each, row in zip(ended, rows, strict=True) if each.access_expires_at > now - MAX_SKEW
-    ]:
-        connection.execute(table.insert(), needed)
+    rows = [
+        {"session_id": each.id, "expires_at": each.access_expires_at + 2 * MAX_SKEW}
+        for each in ended
+        if each.access_expires_at > now - MAX_SKEW
+    ]
+    _ADD.run_many(connection, rows)
 
 
 def of_sessions(connection: sa.Connection, condition: Condition) -> Entries:
-    joined = table.join(sessions.table, sessions.table.c.id == table.c.session_id)
-    query = sa.select(table.c.session_id, table.c.expires_at).select_from(joined).where(condition)
-    return dict(connection.execute(query).all())
+    return dict(connection.execute(_OF_SESSIONS.where(condition)).all())
+
+
+def uncopied_in_browser(connection: sa.Connection, device_digest: str) -> Entries:
+    """Those that no sync of the blacklist has yet come to."""
+    return {row[0]: row[1] for row in _UNCOPIED_IN_BROWSER.run(connection, {"digest": device_digest})}
 
 
 def missing_from(connection: sa.Connection, edition: int, now: float, limit: int) -> Entries:

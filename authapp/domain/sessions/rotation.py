@@ -11,7 +11,7 @@ from authapp.domain.sessions.model import is_live, table
 from authapp.domain.text import split_list
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.infra import trace
-from authapp.infra.database.connections import Moment
+from authapp.infra.database.connections import Database, Moment
 from authapp.infra.database.hot_statement import HotStatement
 from authapp.settings import Settings
 
@@ -22,7 +22,7 @@ BUDGET_SECONDS = 300
 _PROFILE = ("email", "name", "roles", "email_verified", "created_at", "claims", "external_id")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SessionInfo:
     """What tokens need to know of their session."""
 
@@ -39,9 +39,12 @@ class Rotation:
         self._statement = HotStatement(_build_statement(settings))
 
     def attempt(
-        self, connection: sa.Connection, presented: rules.PresentedToken
+        self, on: Database | sa.Connection, presented: rules.PresentedToken
     ) -> tuple[RefreshToken, users.Profile, SessionInfo] | None:
-        """None unless the token is current, and its session live, unpaused and within its budget."""
+        """None unless the token is current, and its session live, unpaused and within its budget.
+
+        On the database it commits by itself, and on a connection it is part of that one's transaction.
+        """
         token, now, settings = presented.token, presented.now, self._settings
         salt = ids.new_id()
         successor = token.successor(salt)
@@ -59,10 +62,14 @@ class Rotation:
             "idle_until": now + settings.session_idle_ttl,
             "access_until": now + settings.access_token_ttl,
         }
-        if not (rows := self._statement.run(connection, parameters)):
+        if isinstance(on, Database):
+            rows = on.run_alone(self._statement, parameters)
+        else:
+            rows = self._statement.run(on, parameters)
+        if not rows:
             return None
         remember, amr, began, expires_at, *user = rows[0]
-        info = SessionInfo(token.session_id, bool(remember), amr, began, expires_at)
+        info = SessionInfo(token.session_id, remember, amr, began, expires_at)
         trace.note_refresh(rules.Outcome.ROTATE.name.lower())
         return successor, _profile(user), info
 
@@ -75,7 +82,7 @@ def _profile(columns: list[Any]) -> users.Profile:
         name,
         split_list(roles),
         True,
-        bool(verified),
+        verified,
         created,
         claims=claims.loaded(kept),
         external_id=external_id,

@@ -25,7 +25,7 @@ class Outcome(Enum):
     UNKNOWN = auto()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PresentedToken:
     token: RefreshToken
     transport: Transport

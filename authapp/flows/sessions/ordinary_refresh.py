@@ -25,9 +25,7 @@ def refresh_if_ordinary(
     now = clock.now()
     is_admitted = bool(evidence.proofs) and is_proven(services, evidence, token.session_id, now)
     presented = PresentedToken(token, transport, key_digest, ip, now, is_admitted)
-    with services.database.write() as connection:
-        served = services.rotation.attempt(connection, presented)
-    if not served:
+    if not (served := services.rotation.attempt(services.database, presented)):
         return None
     successor, user, info = served
     return grant(services, user, info, transport, successor, presented.now)

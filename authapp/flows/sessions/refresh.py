@@ -51,8 +51,7 @@ def refresh(
     now = clock.now()
     is_admitted = binding.is_proven(services, client.evidence, token.session_id, now)
     presented = PresentedToken(token, transport, key_digest, client.ip, now, is_admitted)
-    with services.database.write() as connection:
-        served: _Served | None = services.rotation.attempt(connection, presented)
+    served: _Served | None = services.rotation.attempt(services.database, presented)
     if not served:
         with begin(services, client, now=presented.now) as tx:
             served = _decide_under_lock(tx, presented, jar, can_ask_script)

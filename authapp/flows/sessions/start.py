@@ -35,11 +35,10 @@ def start_session(
     """The caller holds the user's lock."""
     in_browser = options.transport is Transport.COOKIE
     tx.client = without_copied_mark(tx.services, tx.connection, tx.client)
-    tx.client = replace(
-        tx.client, device_id=(tx.client.device_id or ids.new_secret()) if in_browser else None
-    )
-    if in_browser:
-        options = _replace_browsers_session(tx, user, options)
+    if in_browser and (device_digest := tx.client.device_digest):
+        options = _replace_browsers_session(tx, device_digest, user, options)
+    else:
+        tx.client = replace(tx.client, device_id=ids.new_secret() if in_browser else None)
 
     token = RefreshToken.first()
     session = _new_session(tx, user, options, amr, token)
@@ -50,21 +49,23 @@ def start_session(
     tx.record(EventKind.SIGNED_IN, user.id, session=session, detail=session.amr)
     tx.announce(Change.SESSION_STARTED, user, session)
 
-    if alert and user.last_sign_in_at and not devices.is_known(tx.connection, user.id, tx.client):
+    was_known = devices.remember(tx.connection, user.id, tx.client, tx.now)
+    if alert and user.last_sign_in_at and not was_known:
         tx.send_mail("new_device", user)
-    devices.remember(tx.connection, user.id, tx.client, tx.now)
-    users.update(tx.connection, user.id, last_sign_in_at=tx.now)
+    users.note_sign_in(tx.connection, user.id, tx.now)
 
     granted = grant(tx.services, user, info_of(session), options.transport, token, tx.now)
     granted.device_id = tx.client.device_id
     return granted
 
 
-def _replace_browsers_session(tx: Transaction, user: User, options: SessionOptions) -> SessionOptions:
+def _replace_browsers_session(
+    tx: Transaction, device_digest: str, user: User, options: SessionOptions
+) -> SessionOptions:
     """A browser holds one refresh cookie, so its earlier session, whoever's it is, would live on unseen."""
-    earlier = sessions.latest_in_browser(tx.connection, tx.client.device_digest)
-    if earlier:
-        tx.end_sessions(sessions.in_browser(tx.client.device_digest), EndReason.REPLACED)
+    replaced = tx.replace_sessions_in_browser(device_digest)
+    earlier = max(replaced, key=lambda session: session.created_at, default=None)
+    earlier = earlier or sessions.latest_in_browser(tx.connection, device_digest)
     if earlier and earlier.user_id == user.id and not options.device_name:
         return replace(options, device_name=earlier.custom_name)
     return options

@@ -19,6 +19,7 @@ from authapp.infra import clock
 from authapp.infra.database import postgres, sqlite
 from authapp.infra.database.downtime import Downtime, DowntimeRecord
 from authapp.infra.database.engines import WAIT_SECONDS
+from authapp.infra.database.hot_statement import HotStatement, Parameters, Rows
 from authapp.infra.database.placement import Placement
 
 metadata = sa.MetaData(
@@ -80,6 +81,17 @@ class Database:
         """A connection on which each statement commits by itself."""
         return self._sqlite_turn() if self.is_sqlite else self._connection()
 
+    def run_alone(self, statement: HotStatement, parameters: Parameters) -> Rows:
+        """One statement, which commits by itself."""
+        if self.is_sqlite or not (schema := self._schema):
+            with self.write() as connection:
+                return statement.run(connection, parameters)
+        began = clock.now()
+        try:
+            return statement.run_from_pool(self.engine, schema, parameters)
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+            raise self._noted(error, began) from error.__cause__
+
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
         with self.write() as connection:
@@ -115,10 +127,13 @@ class Database:
                     connection.execution_options(schema_translate_map={None: self._schema_on(connection)})
                 yield connection
         except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-            failure = self._explained(error)
-            if isinstance(failure, OUTAGES):
-                self._downtime.add(Downtime(began, clock.now()))
-            raise failure from error.__cause__
+            raise self._noted(error, began) from error.__cause__
+
+    def _noted(self, error: sa.exc.DBAPIError | sa.exc.TimeoutError, began: float) -> Exception:
+        failure = self._explained(error)
+        if isinstance(failure, OUTAGES):
+            self._downtime.add(Downtime(began, clock.now()))
+        return failure
 
     def _schema_on(self, connection: sa.Connection) -> str:
         if known := self._schema:

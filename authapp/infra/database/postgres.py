@@ -7,6 +7,8 @@ programs. So behind one, nothing is prepared and nothing is set for longer than 
 import contextlib
 import math
 import select
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import cycle
 from typing import Any
 
@@ -14,6 +16,7 @@ import psycopg
 import sqlalchemy as sa
 
 from authapp.errors import SettingsError
+from authapp.infra.database.postgres_query import BoundQuery, Query
 
 _DEFAULT_OPTIONS = {
     "connect_timeout": 3,
@@ -40,6 +43,20 @@ class PostgresConnection(psycopg.Connection[Any]):
     was_read_only = False
     # Whether the server says by itself, with each answer, that it has turned read-only.
     announces_read_only = False
+
+    @cached_property
+    def _queries(self) -> dict[Query, BoundQuery]:
+        return {}
+
+    def run(self, query: Query, values: Sequence[object]) -> list[tuple[Any, ...]]:
+        bound = self._queries.get(query) or self._queries.setdefault(query, BoundQuery(self, query))
+        return bound.run(self, values)
+
+    def _deallocate(self, name: bytes | None) -> Any:
+        """After a rollback psycopg drops every prepared statement, ours included."""
+        if name is None:
+            self._queries.clear()
+        return super()._deallocate(name)
 
     def wait(self, gen: Any, *args: Any, **kwargs: Any) -> Any:
         """This override holds a promise: no request hangs on a frozen server, which enforces no timeout itself."""

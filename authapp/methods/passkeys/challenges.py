@@ -15,6 +15,7 @@ from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction
 from authapp.infra import clock
 from authapp.infra.database.connections import Moment, metadata
+from authapp.infra.database.hot_statement import hot_insert
 
 LIFETIME = 600
 _VAULT_PURPOSE = "passkey challenges"
@@ -25,7 +26,7 @@ table = sa.Table(
     sa.Column("digest", sa.Text, primary_key=True),
     sa.Column("expires_at", Moment, nullable=False),
 )
-_RECORD = table.insert()
+_RECORD = hot_insert(table, table.c)
 
 
 class Purpose(StrEnum):
@@ -64,6 +65,6 @@ def open_sealed(services: Services, sealed: bytes, purpose: Purpose, subject: st
 def spend(tx: Transaction, challenge: Challenge) -> None:
     """The refusal rolls the transaction back."""
     try:
-        tx.connection.execute(_RECORD, {"digest": challenge.digest, "expires_at": challenge.expires_at})
+        _RECORD.run(tx.connection, {"digest": challenge.digest, "expires_at": challenge.expires_at})
     except sa.exc.IntegrityError:
         raise Refusal("challenge_invalid") from None

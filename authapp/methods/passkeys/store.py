@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from authapp.domain import ids, users
 from authapp.errors import Refusal
 from authapp.infra.database.connections import Moment, metadata, upsert
+from authapp.infra.database.hot_statement import HotStatement, parameters_for
 
 table = sa.Table(
     "passkeys",
@@ -53,18 +54,22 @@ def user_handle(user_id: str) -> bytes:
     return bytes.fromhex(user_id)
 
 
-# Built once, since every sign-in runs them.
-_BY_CREDENTIAL = table.select().where(table.c.credential_id == sa.bindparam("credential_id"))
-_IF_UNCHANGED = table.update().where(
-    table.c.id == sa.bindparam("passkey_id"),
-    table.c.sign_count < sa.bindparam("count_below", type_=sa.BigInteger),
-    table.c.second_step_only == sa.bindparam("was_second_step_only"),
+_BY_CREDENTIAL = HotStatement(table.select().where(table.c.credential_id == sa.bindparam("credential_id")))
+_IF_UNCHANGED = HotStatement(
+    table.update()
+    .where(
+        table.c.id == sa.bindparam("passkey_id"),
+        table.c.sign_count < sa.bindparam("count_below", type_=sa.BigInteger),
+        table.c.second_step_only == sa.bindparam("was_second_step_only"),
+    )
+    .values(parameters_for(table.c["sign_count", "can_sync", "synced", "last_used_at", "second_step_only"]))
+    .returning(table.c.id)
 )
 
 
 def by_credential_id(connection: sa.Connection, credential_id: bytes) -> Passkey | None:
-    row = connection.execute(_BY_CREDENTIAL, {"credential_id": credential_id}).first()
-    return Passkey(*row) if row else None
+    rows = _BY_CREDENTIAL.run(connection, {"credential_id": credential_id})
+    return Passkey(*rows[0]) if rows else None
 
 
 def of_user(connection: sa.Connection, user_id: str) -> list[Passkey]:
@@ -93,7 +98,7 @@ def note_use(connection: sa.Connection, passkey: Passkey, *, count_below: int, *
         "count_below": count_below,
         "was_second_step_only": passkey.second_step_only,
     }
-    return connection.execute(_IF_UNCHANGED, {**wanted, **values, "second_step_only": False}).rowcount == 1
+    return bool(_IF_UNCHANGED.run(connection, {**wanted, **values, "second_step_only": False}))
 
 
 def rename(connection: sa.Connection, passkey_id: str, name: str) -> None:
