@@ -17,9 +17,9 @@ from benchmarks.harness.web_server import WORKERS, WebServer
 from benchmarks.harness.webhook_receiver import receiving_webhooks
 from benchmarks.peers.contenders import Peers
 
-FULL, QUICK = Schedule(rounds=11, seconds=0.5), Schedule(rounds=1, seconds=0.3)
-# A session may burst to 300 refreshes, so with limits on these last a contender up to 6,000 a second.
-FULL_SESSIONS, QUICK_SESSIONS = 16 * CONNECTIONS, 4 * CONNECTIONS
+FULL, QUICK = Schedule(rounds=21, seconds=0.5), Schedule(rounds=1, seconds=0.3)
+# A session's row keeps a stamp for each recent refresh, so with fewer the rows would be far longer than real ones.
+FULL_SESSIONS, QUICK_SESSIONS = 128 * CONNECTIONS, 4 * CONNECTIONS
 SIGNATURE_CACHE_ENTRIES = 2048
 # So few that the cache has them all again within a round's first moments.
 REUSED_TOKENS = 8 * CONNECTIONS

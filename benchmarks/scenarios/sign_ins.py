@@ -5,6 +5,8 @@ import hashlib
 import json
 import secrets
 import struct
+from collections import deque
+from collections.abc import Iterable
 
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -13,7 +15,7 @@ from fido2.cose import ES256
 
 from benchmarks.harness.accounts import BROWSER, PASSWORD, new_email, register
 from benchmarks.harness.bench import Bench
-from benchmarks.harness.clients import CONNECTIONS, Repeater, find, http_request, json_field
+from benchmarks.harness.clients import CONNECTIONS, Repeater, dealt, find, http_request, json_field
 from benchmarks.harness.options import Options
 from benchmarks.harness.product import PUBLIC_URL, Installation
 from benchmarks.harness.report import TARGET_COLUMNS, progress, ratio_row, table
@@ -22,16 +24,20 @@ from benchmarks.harness.web_server import Reply, WebServer
 
 FULL, QUICK = Schedule(rounds=5, seconds=6), Schedule(rounds=1, seconds=2)
 LEAST_RATIO = 30
+# So many that each signs in about as often as one of the password's users, and has as long a history.
+PASSKEY_USERS = LEAST_RATIO * CONNECTIONS
 CHALLENGE = json_field("challenge")
 # The user is present and verified; and at registration, a key follows.
 FLAGS, FLAGS_WITH_KEY = 0x05, 0x45
 
 
 def run(bench: Bench, options: Options) -> list[str]:
-    server = Installation.on_postgres(bench, "sign_ins").serve(BCRYPT_ROUNDS="12")
+    installation = Installation.on_postgres(bench, "sign_ins")
+    server, for_set_up = installation.serve(BCRYPT_ROUNDS="12"), installation.serve()
     progress("registering")
     passwords = Contender("password", server, [_password_user(server) for _ in range(CONNECTIONS)])
-    passkeys = Contender("passkey", server, [PasskeyUser(server) for _ in range(CONNECTIONS)])
+    users = [PasskeyUser(for_set_up) for _ in range(CONNECTIONS if options.quick else PASSKEY_USERS)]
+    passkeys = Contender("passkey", server, [PasskeyUsers(share) for share in dealt(users)])
     run_rounds([passwords, passkeys], QUICK if options.quick else FULL)
 
     # A passkey's sign-in is two requests.
@@ -71,6 +77,10 @@ class PasskeyUser:
         self._handle = options["user"]["id"]
         server.call("POST", "/auth/passkeys", self._created(options["challenge"]), bearer).accepted()
 
+    @property
+    def is_signing_in(self) -> bool:
+        return self._challenge is not None
+
     def next_request(self) -> bytes:
         if self._challenge is None:
             return http_request("POST", "/auth/login/passkey/options", self._headers)
@@ -107,6 +117,21 @@ class PasskeyUser:
 
     def _body(self, **response: str) -> object:
         return {"credential": {"rawId": _text(self._id), "type": "public-key", "response": response}}
+
+
+class PasskeyUsers:
+    """They take turns on one connection."""
+
+    def __init__(self, users: Iterable[PasskeyUser]) -> None:
+        self._users = deque(users)
+
+    def next_request(self) -> bytes:
+        return self._users[0].next_request()
+
+    def take_reply(self, reply: bytes) -> None:
+        self._users[0].take_reply(reply)
+        if not self._users[0].is_signing_in:
+            self._users.rotate(-1)
 
 
 def _authenticator_data(flags: int) -> bytes:
