@@ -19,7 +19,7 @@ class Response(wsgi.Response):  # type: ignore[misc]
     headers_sent: bool
 
     def process_headers(self, headers: Any) -> None:
-        """Check all the values at once, and each list of names only once, which saves 5% of a token check's CPU time."""
+        """Check all values at once, and a list of names only once. That saves 5% of a token check's CPU time."""
         try:
             names, values = zip(*headers, strict=True)
             place, text = _place_of_length(names), "".join(values)
