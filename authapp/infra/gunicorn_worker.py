@@ -1,4 +1,4 @@
-"""gunicorn's threaded worker, with our response, and with two jobs taken off its main loop.
+"""gunicorn's threaded worker, on one core, with our response, and with two jobs taken off its main loop.
 
 gthread hands a connection back to that loop after every request, which adds 40% to a token check's CPU time.
 And before it closes one, it waits there up to two seconds for the client to close first. Moving that wait holds a

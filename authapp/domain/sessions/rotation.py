@@ -143,5 +143,5 @@ def _build_statement(settings: Settings) -> sa.Update:
 
 
 def _constant(number: int) -> sa.ColumnElement[Any]:
-    """Written into the statement's text, since only the parameters of `attempt` are sent with it."""
+    """Written into the statement's text, so that it is not sent with each refresh."""
     return sa.literal_column(str(int(number)), sa.Integer)

@@ -53,7 +53,7 @@ class PostgresConnection(psycopg.Connection[Any]):
         return bound.run(self, values)
 
     def _deallocate(self, name: bytes | None) -> Any:
-        """After a rollback psycopg drops every prepared statement, ours included."""
+        """This override keeps `run` working: after a rollback psycopg drops every prepared statement, ours too."""
         if name is None:
             self._queries.clear()
         return super()._deallocate(name)
