@@ -26,6 +26,8 @@ def start_session(
     """
     if transport not in tuple(Transport):
         raise ValueError('transport must be "cookie" or "body".')
+    if remember not in (True, False):
+        raise ValueError("remember must be True or False.")
     seconds = None if lifetime is None else seconds_in(lifetime, "lifetime")
     options = SessionOptions(device_name, remember, Transport(transport), seconds)
     with ready_services() as services:

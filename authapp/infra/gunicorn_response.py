@@ -20,6 +20,7 @@ class Response(wsgi.Response):  # type: ignore[misc]
 
     def process_headers(self, headers: Any) -> None:
         """Check all values at once, and a list of names only once. That saves 5% of a token check's CPU time."""
+        headers = list(headers)
         try:
             names, values = zip(*headers, strict=True)
             place, text = _place_of_length(names), "".join(values)

@@ -66,6 +66,14 @@ def test_nothing_leaks_to_the_poolers_other_clients(make_site, pooled_url):
             other.close()
 
 
+def test_a_column_whose_type_has_changed_is_read_rightly(make_site, pooled_url, settings):
+    site = make_site(DATABASE_URL=pooled_url)
+    device = site.registered()
+    for kind in ("real", "double precision"):
+        query(settings["DATABASE_URL"], f"ALTER TABLE users ALTER created_at TYPE {kind} USING 86400")
+        assert device.refresh().json["user"]["created_at"] == "1970-01-02T00:00:00Z"
+
+
 def test_a_refresh_is_one_round_trip(make_site, pooler, pooled_url):
     with Relay(pooler.port) as relay:
         device = make_site(

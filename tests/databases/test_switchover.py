@@ -52,6 +52,19 @@ def test_nodes_follow_the_new_primary_and_never_answer_from_the_old(pair, make_s
     assert [outcome(staying.refresh()) for _ in range(2)] == [UNAVAILABLE, 200]
 
 
+def test_one_refused_refresh_drops_every_connection_to_the_former_primary(pair, make_site):
+    site = make_site(DATABASE_URL=url_of_either(*pair, pair[0].new_database()))
+    device, engine = site.registered(), site.services.database.engine
+    with engine.connect(), engine.connect(), engine.connect():
+        pass
+
+    switch_over(*pair)
+
+    assert outcome(device.refresh()) == UNAVAILABLE
+    with engine.connect(), engine.connect():
+        assert outcome(device.refresh()) == 200
+
+
 def test_a_node_on_a_standby_is_not_ready_but_a_command_can_read_it(pair, make_site, authapp):
     primary, standby = pair
     url = primary.new_database()

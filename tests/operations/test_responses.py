@@ -39,7 +39,7 @@ def writes_of(kind, request, status, headers, parts):
     response = kind(
         next(RequestParser(config, [f"{request}\r\n".encode()], ("127.0.0.1", 1))), written, config
     )
-    response.start_response(status, list(headers))
+    response.start_response(status, iter(headers))
     for part in parts:
         response.write(part)
     response.close()

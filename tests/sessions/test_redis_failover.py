@@ -4,6 +4,7 @@ Markers live for an hour here, so no test passes because one lapsed.
 """
 
 import contextlib
+import tempfile
 
 import pytest
 import trustme
@@ -105,6 +106,16 @@ def test_sentinel_over_tls(make_site, tmp_path):
 
         with pytest.raises(server.REDIS_ERRORS, match="certificate verify failed"):
             make_site(REDIS_URL=group.url.partition("?")[0])
+
+
+def test_over_a_unix_socket(make_site, tmp_path):
+    # A socket's path has to be short.
+    with tempfile.TemporaryDirectory() as folder, ConfiguredRedis(tmp_path, f"unixsocket {folder}/redis"):
+        site = make_site(REDIS_URL=f"unix://{folder}/redis")
+        devices = [site.registered(), site.signed_in()]
+        sign_out(devices[0])
+        site.sync_blacklist()
+        assert redis_says(site, devices) == [True, False]
 
 
 def test_server_that_is_demoted_and_promoted_by_hand_is_filled_again(make_site, pair):

@@ -68,6 +68,10 @@ class HotStatement:
             pooled: Any = engine.raw_connection()
             try:
                 return self._run_on_postgres(pooled.dbapi_connection, schema, parameters)
+            except psycopg.errors.ReadOnlySqlTransaction as error:
+                # As SQLAlchemy does on a disconnect: every pooled connection leads to the former primary.
+                engine.pool._invalidate(pooled, error)
+                raise
             except psycopg.Error as error:
                 pooled.invalidate(error)
                 raise

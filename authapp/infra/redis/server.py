@@ -121,7 +121,10 @@ class RedisServer:
 
     def new_connection(self) -> RedisConnection:
         """It opens when it is first used."""
-        return RedisConnection(self._connection_class(**self._options))
+        connection = self._connection_class(**self._options)
+        # redis-py 5.0.0 loses it on a unix socket.
+        connection.socket_timeout = self._options["socket_timeout"]
+        return RedisConnection(connection)
 
     def has_been_silent_for(self, seconds: float) -> bool:
         """Whether every try has timed out for that long."""

@@ -46,6 +46,7 @@ class Wire:
 
 
 def _let_the_kernel_time_out(link: socket.socket, seconds: float) -> None:
+    """Python's own timeout is what polls, and is about half of that cost."""
     # At least a microsecond, since none would mean no limit.
     limit = struct.pack("ll", *divmod(max(1, int(seconds * 1_000_000)), 1_000_000))
     for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
