@@ -1,4 +1,4 @@
-"""Owners link and unlink their accounts at providers."""
+"""Owners link and unlink their accounts at providers, and operators unlink them."""
 
 from authapp.domain import ids
 from authapp.domain.devices import Client
@@ -6,6 +6,7 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.account import ways_in
+from authapp.flows.operator.administer import Operator, working_on
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.methods.providers import links
@@ -72,6 +73,12 @@ def unlink(services: Services, client: Client, identity: Identity, link_id: str)
         remove(tx, user, among(links.of_user(tx.connection, user.id), link_id))
 
 
+def unlink_as_operator(services: Services, operator: Operator, user_id: str, link_id: str) -> None:
+    """Even the last way in, since an intruder's link has to go. The owner then chooses a password by mail."""
+    with working_on(services, operator, user_id, is_sensitive=True) as (tx, user):
+        remove(tx, user, among(links.of_user(tx.connection, user.id), link_id))
+
+
 def remove(tx: Transaction, user: User, link: Link) -> None:
     links.remove(tx.connection, links.table.c.id == link.id)
     ways_in.note_removed(tx, user, link.label_in(tx.services.settings), link.email)
@@ -79,5 +86,5 @@ def remove(tx: Transaction, user: User, link: Link) -> None:
 
 def among(held: list[Link], link_id: str) -> Link:
     if not (found := next((each for each in held if each.id == link_id), None)):
-        raise Refusal("not_found", "You have no such linked account. It may be unlinked already.")
+        raise Refusal("not_found", "There is no such linked account. It may be unlinked already.")
     return found

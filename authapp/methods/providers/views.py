@@ -1,4 +1,4 @@
-"""List the providers, and list and unlink one's own links: the JSON routes, and the page that unlinks."""
+"""List the providers, and list and unlink links: the JSON routes, and the pages that unlink."""
 
 from datetime import datetime
 
@@ -6,12 +6,15 @@ from flask import Blueprint, Response
 from flask.typing import ResponseReturnValue
 from pydantic import Field
 
+from authapp.flows.operator import overview
 from authapp.infra.clock import rfc3339
 from authapp.methods.providers import linking
 from authapp.methods.providers.authorize import pages
 from authapp.methods.providers.links import Link
+from authapp.web import method
 from authapp.web.account.forms import done, form_page
 from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.admin.guard import acting_as, admin_only
 from authapp.web.bearer import bearer_identity
 from authapp.web.context import client, services
 from authapp.web.openapi import answers
@@ -99,6 +102,22 @@ def unlink(viewer: Viewer, link_id: str) -> ResponseReturnValue:
     viewer.require_recent_sign_in()
     return form_page(
         "methods/providers/unlink.html", submit, link=link, label=link.label_in(services().settings)
+    )
+
+
+@pages.route("/admin/users/<user_id>/providers/<link_id>/unlink", methods=["GET", "POST"])
+@admin_only
+def unlink_as_admin(viewer: Viewer, user_id: str, link_id: str) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        linking.unlink_as_operator(services(), acting_as(viewer), user_id, link_id)
+        return done("admin.users.show", "unlink_provider", user_id=user_id)
+
+    viewer.require_recent_sign_in()
+    user = overview.user_with_id(services(), user_id)
+    link = linking.among(linking.list_links(services(), user.id), link_id)
+    label, variables = link.label_in(services().settings), method.variables_for(user)
+    return form_page(
+        "methods/providers/admin_unlink.html", submit, user=user, link=link, label=label, **variables
     )
 
 
