@@ -2,11 +2,13 @@
 
 import pytest
 
+from authapp.flows.operator import administer
 from authapp.flows.operator.update_user import update_user
 from tests.protection.steps import NEW_PASSWORD, first_step, last_mail, reset, reset_token
-from tests.providers.steps import LINK, count
+from tests.providers.steps import LINK, count, entered, links_of
 from tests.support.authenticator import with_passkey
-from tests.support.devices import EMAIL, outcome
+from tests.support.backends import both_backends
+from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.provider import visit
 from tests.support.site import OPERATOR, link_in, token_in
 
@@ -91,3 +93,48 @@ def test_repeated_visits_do_not_show_whether_an_email_address_is_taken(strict, s
     taken = answers(EMAIL)
     assert taken == answers("free@example.com")
     assert [status for status, _ in taken] == [303] * 5 + [429]
+
+
+def visit_unvouched(site, provider, email):
+    provider.claims = {"email": email, "email_verified": False}
+    assert "check_mail" in visit(site.device(), provider).location
+
+
+taken_and_free = pytest.mark.parametrize("email", ["taken@example.com", "free@example.com"])
+
+
+@both_backends
+@taken_and_free
+def test_linking_does_not_show_whether_an_email_address_was_taken(strict, site, provider, email):
+    site.registered("taken@example.com")
+    visitor = site.registered()
+    visitor.submit(link_in(last_mail(site)))
+    visit_unvouched(strict, provider, email)
+    visitor = strict.signed_in()
+
+    assert "provider_linked" in visit(visitor, provider, LINK).location
+
+    assert (len(links_of(visitor)), count(strict, "provider_links")) == (1, 1)
+
+
+@taken_and_free
+def test_nor_does_coming_back_with_another_email_address(strict, site, provider, email):
+    site.registered("taken@example.com")
+    visit_unvouched(strict, provider, email)
+
+    provider.claims = {"email": None}
+    assert "no email address" in visit(strict.device(), provider).text
+    provider.claims = {"email": "own@example.com"}
+    assert entered(strict, provider).user["email"] == "own@example.com"
+
+
+def test_a_link_stays_once_its_email_address_is_verified(strict, provider):
+    visit_unvouched(strict, provider, "Ada.L@Example.com")
+    visit_unvouched(strict, provider, "Ada.L@Example.com")
+    strict.device().submit(link_in(last_mail(strict)))
+    administer.create_user(strict.services, OPERATOR, EMAIL, PASSWORD)
+
+    assert visit(strict.signed_in(), provider, LINK).status_code == 409
+
+    provider.claims = {"email": "moved@example.com"}
+    assert entered(strict, provider).user["email"] == "ada.l@example.com"

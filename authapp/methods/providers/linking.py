@@ -1,6 +1,7 @@
 """Owners link and unlink their accounts at providers, and operators unlink them."""
 
-from authapp.domain import ids
+from authapp.domain import ids, users
+from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
@@ -8,6 +9,7 @@ from authapp.errors import Refusal
 from authapp.flows.account import ways_in
 from authapp.flows.operator.administer import Operator, working_on
 from authapp.flows.services import Services
+from authapp.flows.sign_in.register import is_unfinished
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.methods.providers import links
 from authapp.methods.providers.authorization_requests import AuthorizationRequest
@@ -48,6 +50,7 @@ def link(
 def add(
     tx: Transaction, user: User, provider: Provider, person: Person, last_used_at: float | None = None
 ) -> None:
+    _release_if_unfinished(tx, person)
     new = Link(
         id=ids.new_id(),
         user_id=user.id,
@@ -66,6 +69,22 @@ def add(
             "Choose a different one, or sign in with it and unlink it first.",
             status=409,
         )
+
+
+def _release_if_unfinished(tx: Transaction, person: Person) -> None:
+    """An account that nobody can sign in to yet has no hold on the person who registered it.
+
+    They could never unlink it, and a refusal would tell them that its email address had been free.
+    """
+    if not (link := links.of_person(tx.connection, person)):
+        return
+    # First without the lock: two accounts that can sign in might each be waiting for the other's.
+    for lock in (False, True):
+        holder = users.by_id(tx.connection, link.user_id, lock=lock)
+        if not (holder and is_unfinished(tx, holder)):
+            return
+    links.remove(tx.connection, links.table.c.id == link.id)
+    tx.record(EventKind.WAY_IN_REMOVED, link.user_id, detail=link.label_in(tx.services.settings))
 
 
 def unlink(services: Services, client: Client, identity: Identity, link_id: str) -> None:

@@ -4,6 +4,7 @@ from functools import partial
 
 from authapp.domain import users
 from authapp.domain.devices import Client
+from authapp.domain.email_addresses import clean_email
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
@@ -63,6 +64,9 @@ def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
     # Looked up again under the lock, since it may have been unlinked meanwhile.
     if not (user and (link := links.of_person(tx.connection, person)) and link.user_id == user.id):
         return None
+    # With another email address they register afresh, as they would have if the first had been taken.
+    if is_unfinished(tx, user) and not _has_email_of(person, user):
+        return None
     links.update(
         tx.connection,
         link.id,
@@ -72,6 +76,10 @@ def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
         last_used_at=tx.now,
     )
     return user
+
+
+def _has_email_of(person: Person, user: User) -> bool:
+    return person.email is not None and clean_email(person.email) == user.email
 
 
 def _way_in(provider: Provider, person: Person) -> WayIn:
