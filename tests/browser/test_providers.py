@@ -159,3 +159,16 @@ def test_a_refusal_leads_back_and_a_foreign_page_has_to_ask(stage):
     allow(page)
     expect(page.get_by_text("with Acme")).to_be_visible()
     assert stage.site.sql("SELECT remember FROM sessions") == [(False,)]
+
+
+def test_a_start_under_another_host_name_leads_to_the_right_one(stage):
+    stage.browsers.expect(400)
+    page = stage.browser().new_page()
+    page.goto(f"{stage.auth_url.replace('localhost', '127.0.0.1')}/account/login?next=/account/security")
+
+    press(page, "Continue with Acme")
+    press(page, "Go there")
+    press(page, "Continue with Acme")
+    allow(page)
+
+    page.wait_for_url(f"{stage.auth_url}/account/security")

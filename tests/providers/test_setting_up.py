@@ -139,3 +139,21 @@ def test_authlib_is_not_loaded_until_a_provider_is_used(settings):
     assert subprocess.check_output([sys.executable, "-c", script], env=env, text=True).endswith(
         "True False\n"
     )
+
+
+@pytest.mark.parametrize(
+    ("host", "page", "status"),
+    [
+        ("www.example.com", "www.example.com", 400),
+        ("example.com", "example.com", 200),
+        ("behind-the-proxy:8000", "example.com", 200),
+    ],
+)
+def test_a_sign_in_starts_only_where_its_cookie_will_come_back(make_site, provider, host, page, status):
+    site = make_site(**provider.settings(), PUBLIC_URL="https://example.com/sso")
+    headers = {"Referer": f"https://{page}/sso/account/login"}
+
+    answer = site.device().http.post("/sso/account/providers/acme", base_url=f"https://{host}", headers=headers)
+
+    assert answer.status_code == status
+    assert ('href="https://example.com/sso/account/login"' in answer.text) == (status == 400)

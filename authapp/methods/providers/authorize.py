@@ -71,6 +71,10 @@ def _leave_as(viewer: Viewer, provider: Provider, purpose: Purpose) -> ResponseR
 
 
 def _leave(provider: Provider, authorization: AuthorizationRequest) -> ResponseReturnValue:
+    public_origin = services().composer.public_url().removesuffix(services().settings.mount_prefix)
+    if _is_under_another_name(public_origin):
+        # The provider leads back to PUBLIC_URL, to which the browser would not bring a cookie from here.
+        return problems.wrong_host(provider, authorization.purpose, public_origin)
     try:
         url = authorization_requests.authorization_url(services(), provider, authorization)
     except ProviderError as error:
@@ -82,13 +86,22 @@ def _leave(provider: Provider, authorization: AuthorizationRequest) -> ResponseR
     return page, state_cookies.carrying(authorization)
 
 
-def _is_asked_by_own_page() -> bool:
-    if request.headers.get("Sec-Fetch-Site") in ("same-origin", "none"):
-        return True
-    settings = services().settings
+def _is_under_another_name(public_origin: str) -> bool:
+    """Such as 127.0.0.1 for localhost. The browser has to agree with Host, which a proxy may have rewritten."""
+    page = urlsplit(_referring_origin() or "")
+    return bool(page.netloc) and page.netloc == request.host and page.hostname != urlsplit(public_origin).hostname
+
+
+def _referring_origin() -> str | None:
     try:
         referrer = urlsplit(request.referrer or "")
     except ValueError:
-        return False
-    origin = web_origin(f"{referrer.scheme}://{referrer.netloc}")
+        return None
+    return web_origin(f"{referrer.scheme}://{referrer.netloc}")
+
+
+def _is_asked_by_own_page() -> bool:
+    if request.headers.get("Sec-Fetch-Site") in ("same-origin", "none"):
+        return True
+    settings, origin = services().settings, _referring_origin()
     return bool(origin) and origin in (settings.public_origin, settings.app_origin, *settings.allowed_origins)

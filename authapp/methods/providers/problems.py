@@ -35,6 +35,16 @@ def explain(
     )
 
 
+def wrong_host(provider: Provider, purpose: Purpose, public_origin: str) -> Response:
+    return refused_page(
+        "methods/providers/wrong_host.html",
+        Refusal("invalid_request"),
+        provider=provider,
+        public_origin=public_origin,
+        back_url=public_origin + url_for(_WHERE_TO_START_AGAIN[purpose], next=requested_next()),
+    )
+
+
 def _as_refusal(provider: Provider, error: ProviderError) -> Refusal:
     logger.warning("A sign-in through the provider %s failed: %s", provider.name, error)
     if isinstance(error, Unreachable):
