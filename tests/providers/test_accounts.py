@@ -165,7 +165,7 @@ def test_a_provider_never_skips_the_second_factor(site, provider, clock):
     assert device.refresh_token is None
     for code in ("wrong", totp.at(clock.now)):
         device.submit("/account/login/code", mfa_token=hidden(page, "mfa_token"), code=code)
-    assert "or linked account but a wrong code" in device.page("/account/activity").text
+    assert "passed the first step" in device.page("/account/activity").text
     assert " with Acme and a code" in device.page("/account/sessions").text
 
 
@@ -368,3 +368,10 @@ def test_a_host_apps_page_is_reached_through_a_provider(settings, provider, list
     host.extensions["authapp"].services.database.engine.dispose()
     assert provider.asked["redirect_uri"] == f"{browser.url}/account/providers/acme/callback"
     assert "Notes for Ada" in page.text
+
+
+def test_someone_without_a_password_is_not_told_to_change_it(site, provider):
+    page = entered(site, provider).page("/account/sessions").text
+
+    assert "check your ways to sign in" in page and "change your password" not in page
+    assert "change your password" in site.registered("bob@example.com").page("/account/sessions").text
