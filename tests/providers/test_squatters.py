@@ -138,3 +138,13 @@ def test_a_link_stays_once_its_email_address_is_verified(strict, provider):
 
     provider.claims = {"email": "moved@example.com"}
     assert entered(strict, provider).user["email"] == "ada.l@example.com"
+
+
+def test_an_owner_who_meets_a_squatters_second_factor_is_told_whom_to_ask(site):
+    with_passkey(site.registered())
+    owner = site.device()
+    reset(owner, reset_token(site))
+
+    page = owner.submit("/account/login", email=EMAIL, password=NEW_PASSWORD)
+
+    assert "ask this site's administrator" in page.text and owner.refresh_token is None
