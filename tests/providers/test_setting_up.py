@@ -153,7 +153,9 @@ def test_a_sign_in_starts_only_where_its_cookie_will_come_back(make_site, provid
     site = make_site(**provider.settings(), PUBLIC_URL="https://example.com/sso")
     headers = {"Referer": f"https://{page}/sso/account/login"}
 
-    answer = site.device().http.post("/sso/account/providers/acme", base_url=f"https://{host}", headers=headers)
+    answer = site.device().http.post(
+        "/sso/account/providers/acme", base_url=f"https://{host}", headers=headers
+    )
 
     assert answer.status_code == status
     assert ('href="https://example.com/sso/account/login"' in answer.text) == (status == 400)

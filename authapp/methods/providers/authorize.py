@@ -89,7 +89,11 @@ def _leave(provider: Provider, authorization: AuthorizationRequest) -> ResponseR
 def _is_under_another_name(public_origin: str) -> bool:
     """Such as 127.0.0.1 for localhost. The browser has to agree with Host, which a proxy may have rewritten."""
     page = urlsplit(_referring_origin() or "")
-    return bool(page.netloc) and page.netloc == request.host and page.hostname != urlsplit(public_origin).hostname
+    return (
+        bool(page.netloc)
+        and page.netloc == request.host
+        and page.hostname != urlsplit(public_origin).hostname
+    )
 
 
 def _referring_origin() -> str | None:
