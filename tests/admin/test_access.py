@@ -4,6 +4,7 @@ import threading
 
 import pytest
 
+from authapp.domain import ids
 from authapp.errors import Refusal
 from authapp.flows.operator import administer
 from authapp.flows.operator.administer import Operator
@@ -18,6 +19,13 @@ def every_request(site, victim):
     """The method and path of each route, so that a new one cannot go untested."""
     urls, values = site.app.url_map.bind(""), {"user_id": victim.user["id"], "session_id": victim.session_id}
     values["passkey_id"] = with_passkey(victim).id
+    values["link_id"] = ids.new_id()
+    site.sql(
+        "INSERT INTO provider_links (id, user_id, issuer, subject, provider, created_at) "
+        "SELECT :link, id, 'https://id.example', 'ada', 'acme', created_at FROM users WHERE id = :user",
+        link=values["link_id"],
+        user=values["user_id"],
+    )
     return [
         (method, urls.build(rule.endpoint, values, append_unknown=False))
         for rule in site.app.url_map.iter_rules()
@@ -52,7 +60,7 @@ def test_every_route_turns_away_strangers_users_and_other_sites(site, admin, ada
             shown = admin.send(method, path)
             assert (shown.status_code, shown.headers["Cache-Control"]) == (200, "no-store"), path
 
-    assert len(requests) == 30
+    assert len(requests) == 32
     assert site.events() == before
 
 

@@ -37,7 +37,7 @@ def stops(stage, provider, page):
     stage.site.sql("UPDATE users SET roles = 'admin'")
     ((link_id, user_id),) = stage.site.sql("SELECT id, user_id FROM provider_links")
     owners = ("sessions", "security", "providers/staff/link", f"security/providers/{link_id}/unlink")
-    admins = (f"admin/users/{user_id}", f"admin/users/{user_id}/providers/{link_id}/unlink")
+    admins = (f"admin/users/{user_id}", f"admin/users/{user_id}/links/{link_id}/unlink")
     yield from map(open_page, (*owners, *admins, "confirm"))
 
     open_page("security/totp")

@@ -17,7 +17,7 @@ def admin(site):
 
 
 def unlinking(user, link):
-    return f"/account/admin/users/{user['id']}/providers/{link['id']}/unlink"
+    return f"/account/admin/users/{user['id']}/links/{link['id']}/unlink"
 
 
 def test_an_administrator_unlinks_even_the_last_way_in(site, provider, admin):

@@ -105,7 +105,7 @@ def unlink(viewer: Viewer, link_id: str) -> ResponseReturnValue:
     )
 
 
-@pages.route("/admin/users/<user_id>/providers/<link_id>/unlink", methods=["GET", "POST"])
+@pages.route("/admin/users/<user_id>/links/<link_id>/unlink", methods=["GET", "POST"])
 @admin_only
 def unlink_as_admin(viewer: Viewer, user_id: str, link_id: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
