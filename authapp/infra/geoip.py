@@ -5,11 +5,12 @@ import ipaddress
 import logging
 import threading
 from pathlib import Path
-from typing import Any
-
-import maxminddb
+from typing import TYPE_CHECKING, Any
 
 from authapp.errors import SettingsError
+
+if TYPE_CHECKING:
+    import maxminddb
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +58,10 @@ class GeoIp:
         return ", ".join(filter(None, names)) or None
 
 
-def _open(path: Path) -> maxminddb.Reader | None:
+def _open(path: Path) -> "maxminddb.Reader | None":
+    # Late, since only an installation with such a file needs it.
+    import maxminddb
+
     try:
         # Not mapped: `cp` truncates a file first, and touching a truncated map kills the process.
         # Not loaded either: a city database is larger than a whole worker.

@@ -17,6 +17,7 @@ from gunicorn.http.body import LengthReader
 from gunicorn.util import close_graceful
 from gunicorn.workers.gthread import ThreadWorker
 
+from authapp.infra import worker_memory
 from authapp.infra.cores import keep_thread_on
 from authapp.infra.gunicorn_response import Response
 
@@ -28,10 +29,17 @@ class Worker(ThreadWorker):  # type: ignore[misc]
     # Set before the fork.
     core: int | None = None
 
+    @classmethod
+    def check_config(cls, cfg: Any, log: Any) -> None:
+        """The master calls it. Only this kind of worker may, since gevent has to patch before libraries load."""
+        super().check_config(cfg, log)
+        worker_memory.load_shared_libraries()
+
     def get_thread_pool(self) -> ThreadPoolExecutor:
         return ThreadPoolExecutor(self.cfg.threads, initializer=keep_thread_on, initargs=(self.core,))
 
     def init_process(self) -> None:
+        worker_memory.use_one_heap()
         wsgi.Response = Response
         super().init_process()
 

@@ -7,14 +7,34 @@ from collections.abc import Sequence
 import psutil
 import sqlalchemy as sa
 
-from benchmarks.harness.accounts import ACCESS_TOKEN, PAGE_TOKEN, new_chains, page_request
+from benchmarks.harness.accounts import (
+    ACCESS_TOKEN,
+    BROWSER,
+    PAGE_TOKEN,
+    new_chains,
+    new_email,
+    page_request,
+    register,
+)
 from benchmarks.harness.bench import Bench
-from benchmarks.harness.clients import CONNECTIONS, Chain, Refresher, bearer_request, dealt, find
+from benchmarks.harness.clients import (
+    CONNECTIONS,
+    Chain,
+    Refresher,
+    bearer_request,
+    dealt,
+    find,
+    http_request,
+    repeaters,
+)
 from benchmarks.harness.errors import BenchmarkError
 from benchmarks.harness.load import apply_load
 from benchmarks.harness.options import Options
 from benchmarks.harness.product import Installation
 from benchmarks.harness.report import TARGET_COLUMNS, Row, progress, table, target_row
+from benchmarks.harness.stand_ins import PROVIDER, offering_a_provider
+from benchmarks.harness.web_server import WebServer
+from benchmarks.scenarios.sign_ins import PasskeyUser
 
 DATABASE = "memory"
 FULL_REQUESTS, QUICK_REQUESTS = 200_000, 4_000
@@ -22,6 +42,7 @@ FULL_SESSIONS, QUICK_SESSIONS = 64 * CONNECTIONS, 4 * CONNECTIONS
 STAGES = 10
 # The gate takes a page token, so that both caches of tokens are full after the first stage.
 VISIT = ("refresh", "verify", "verify", "gate") * 8 + ("devices page",)
+PAGES = ("security", "activity", "admin", "admin/users", "admin/events")
 MEGABYTE = 10**6
 MOST_MEGABYTES = 120
 MOST_GROWTH_MEGABYTES = 2
@@ -53,12 +74,15 @@ class Visitor:
 
 def run(bench: Bench, options: Options) -> list[str]:
     stage_requests = (options.requests or (QUICK_REQUESTS if options.quick else FULL_REQUESTS)) // STAGES
-    server = Installation.on_postgres(bench, DATABASE).serve(RATE_LIMITS="on", ACCESS_LOG="on")
+    installation = Installation.on_postgres(bench, DATABASE)
+    provider = bench.cleanup.enter_context(offering_a_provider())
+    server = installation.serve(RATE_LIMITS="on", ACCESS_LOG="on", **provider)
     # Held throughout: a worker that was replaced would look flat, and reading a dead one fails instead.
     workers = server.workers()
     chains = new_chains(server, QUICK_SESSIONS if options.quick else FULL_SESSIONS, "cookie")
     visitors = [Visitor(share) for share in dealt(chains)]
     database = bench.cleanup.enter_context(bench.postgres.connect(DATABASE))
+    _use_what_loads_late(server, database)
     _wait_for_mail(database)
     rows_before = _row_counts(database)
 
@@ -85,6 +109,21 @@ def run(bench: Bench, options: Options) -> list[str]:
             TARGET_COLUMNS, [*_memory_targets(samples), _storage_target(database, rows_before, rows_after)]
         ),
     ]
+
+
+def _use_what_loads_late(server: WebServer, database: sa.Connection) -> None:
+    """On every worker: passkeys, a provider, and the pages that the load leaves out."""
+    apply_load(server, [PasskeyUser(server) for _ in range(CONNECTIONS)], requests=4 * CONNECTIONS)
+    admin = register(server, new_email())
+    admin_id, page_token = admin.json()["user"]["id"], admin.cookies()["access_token"]
+    database.execute(sa.text("UPDATE users SET roles = 'admin' WHERE id = :id"), {"id": admin_id})
+    requests = [
+        http_request("POST", f"/account/providers/{PROVIDER}", BROWSER),
+        http_request("GET", "/account/login"),
+        *(page_request(f"/account/{page}", page_token) for page in (*PAGES, f"admin/users/{admin_id}")),
+    ]
+    for request in requests:
+        apply_load(server, repeaters([request] * CONNECTIONS), requests=CONNECTIONS)
 
 
 def _megabytes(workers: Sequence[psutil.Process]) -> list[float]:

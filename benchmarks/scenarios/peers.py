@@ -13,8 +13,8 @@ from benchmarks.harness.options import Options
 from benchmarks.harness.product import Installation
 from benchmarks.harness.report import progress
 from benchmarks.harness.rounds import Contender, Schedule, run_rounds
+from benchmarks.harness.stand_ins import receiving_webhooks
 from benchmarks.harness.web_server import WORKERS, WebServer
-from benchmarks.harness.webhook_receiver import receiving_webhooks
 from benchmarks.peers.contenders import Peers
 
 FULL, QUICK = Schedule(rounds=21, seconds=0.5), Schedule(rounds=1, seconds=0.3)

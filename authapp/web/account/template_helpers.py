@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import segno
 from flask import has_request_context
 from flask.sansio.app import App
 from markupsafe import Markup
@@ -67,5 +66,8 @@ def _place(ip: str | None) -> str | None:
 
 
 def _qr_code(text: str) -> Markup:
+    # Late, since few workers ever draw one.
+    import segno
+
     # The drawing holds squares only, none of the text.
     return Markup(segno.make(text, error="m").svg_inline(omitsize=True, light="#fff", svgclass=None))  # noqa: S704

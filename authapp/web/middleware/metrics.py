@@ -1,32 +1,15 @@
-"""Prometheus metrics. Every label's value comes from a closed list, never from what a client sent."""
+"""Count requests for Prometheus. Every label's value comes from a closed list, never from what a client sent."""
 
 import bisect
-import itertools
 import socket
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-
-from authapp.domain.sessions.rules import Outcome
-from authapp.errors import REFUSALS, Refusal
+from authapp.errors import Refusal
 from authapp.infra.counters import Counters, Key
 from authapp.infra.trace import Trace
 from authapp.settings import Settings
 
 _BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _BUCKETS = [*(str(float(bound)) for bound in _BOUNDS), "+Inf"]
-_SERVED = [each.name.lower() for each in Outcome if each not in (Outcome.REUSE, Outcome.UNKNOWN)]
-
-# name: (help, labels, the values that are shown from the start, so that an alert sees the first increase)
-_COUNTERS: dict[str, tuple[str, list[str], list[str]]] = {
-    "requests": ("Requests answered.", ["method", "route", "status"], []),
-    "refusals": ("Requests refused, by error code.", ["code"], list(REFUSALS)),
-    "refreshes": ("Refreshes, by what the token got.", ["outcome"], [*_SERVED, "reuse", "refused"]),
-    "device_checks": ("What device binding made of a request.", ["outcome"], ["refused", "taken_back"]),
-    "redis_misses": ("Requests that had to do without Redis.", ["operation"], ["read", "write"]),
-}
 
 
 class Metrics:
@@ -56,7 +39,10 @@ class Metrics:
             raise Refusal(
                 "unavailable", "Metrics are kept in DATA_DIR, which cannot be written.", retry_after=60
             )
-        return generate_latest(_Scrape(totals, redis_degraded, bound_share))
+        # Late, since its library takes memory, and many installations are never scraped.
+        from authapp.web.middleware.scrape import Scrape
+
+        return Scrape(totals, _BUCKETS, redis_degraded, bound_share).as_text()
 
 
 def _refresh_outcome(trace: Trace, method: str, route: str) -> str | None:
@@ -69,37 +55,3 @@ def _refresh_outcome(trace: Trace, method: str, route: str) -> str | None:
     ):
         return None
     return "refused" if trace.refusal not in (None, "refresh_token_reused") else trace.refresh_outcome
-
-
-@dataclass(frozen=True, slots=True)
-class _Scrape:
-    totals: Mapping[Key, float]
-    redis_degraded: bool | None
-    bound_share: float | None
-
-    def collect(self) -> Iterator[Metric]:
-        for name, (help_text, labels, always_shown) in _COUNTERS.items():
-            family = CounterMetricFamily(f"authapp_{name}", help_text, labels=labels)
-            series = {(value,): 0 for value in always_shown} | self._series(name)
-            for values, total in sorted(series.items()):
-                family.add_metric(values, total)
-            yield family
-        yield self._durations()
-        if self.redis_degraded is not None:
-            help_text = "1 while the database answers in place of Redis."
-            yield GaugeMetricFamily("authapp_redis_degraded", help_text, value=self.redis_degraded)
-        if self.bound_share is not None:
-            help_text = "The share of live sessions that are bound to a device."
-            yield GaugeMetricFamily("authapp_bound_sessions_ratio", help_text, value=self.bound_share)
-
-    def _durations(self) -> Metric:
-        family = HistogramMetricFamily(
-            "authapp_request_duration_seconds", "Time to answer.", labels=["route"]
-        )
-        for (route,), seconds in sorted(self._series("seconds").items()):
-            so_far = itertools.accumulate(self.totals.get(("bucket", route, each), 0) for each in _BUCKETS)
-            family.add_metric([route], list(zip(_BUCKETS, so_far, strict=True)), seconds)
-        return family
-
-    def _series(self, name: str) -> dict[Key, float]:
-        return {key[1:]: total for key, total in self.totals.items() if key[0] == name}
