@@ -184,27 +184,40 @@ class WebKit(_Driven):
     """WebKitGTK, which has Safari's engine but a network stack and cookie store of its own. It needs a display."""
 
     def start(self):
+        # About one time in thirty the driver never answers its first command, before any page has been opened.
+        for _ in range(3):
+            try:
+                return self._start(seconds=30)
+            except requests.Timeout:
+                self._stop_processes()
+                self.port = free_port()
+        return self._start(seconds=120)
+
+    def _start(self, seconds):
         driver = (find_program("WebKitWebDriver"), "--host=127.0.0.1", f"--port={self.port}")
-        self._launch(
-            find_program("xvfb-run"), "--auto-servernum", *driver, TMPDIR=self.folder, NO_AT_BRIDGE=1
-        )
+        # A display number of its own: --auto-servernum can choose one that another test is just taking or leaving.
+        display = (find_program("xvfb-run"), f"--server-num={self.port}")
+        self._launch(*display, *driver, TMPDIR=self.folder, NO_AT_BRIDGE=1)
         self._url = f"http://127.0.0.1:{self.port}"
         self.wait_until_ready(lambda: requests.get(f"{self._url}/status", timeout=60), [OSError])
         dead_end = f"127.0.0.1:{self._proxy_port}"
         proxy = {"httpProxy": dead_end, "sslProxy": dead_end, "noProxy": ["localhost", "127.0.0.1"]}
         wanted = {"alwaysMatch": {"proxy": {"proxyType": "manual", **proxy}}}
-        self._url += f"/session/{self._send(None, 'session', capabilities=wanted)['sessionId']}"
+        self._url += f"/session/{self._send(None, 'session', seconds, capabilities=wanted)['sessionId']}"
         return self
 
     def stop(self):
+        self._stop_processes()
+        self._dead_end.close()
+
+    def _stop_processes(self):
         # Xvfb removes its lock file only if it is asked to stop.
         if self.process:
             self.signal_all(signal.SIGTERM)
             self.process.wait()
-        self._dead_end.close()
 
-    def _send(self, _command, path, **parameters):
-        answer = requests.post(f"{self._url}/{path}", json=parameters, timeout=120)
+    def _send(self, _command, path, seconds=120, **parameters):
+        answer = requests.post(f"{self._url}/{path}", json=parameters, timeout=seconds)
         value = answer.json()["value"]
         if not answer.ok:
             raise BrowserError(f"{value['error']}: {value['message']}")
