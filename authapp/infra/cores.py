@@ -1,4 +1,4 @@
-"""Keep the request threads of a worker on one core.
+"""Where and how eagerly a thread runs. The request threads of a worker are kept on one core.
 
 Only one of them runs Python at a time, and handing that turn from core to core makes requests about 15% slower.
 """
@@ -25,6 +25,17 @@ def keep_thread_on(core: int | None) -> None:
 
 def let_thread_use_any_core() -> None:
     """A new thread inherits its parent's core, and the process's main thread is never kept to one."""
-    if sys.platform == "linux" and threading.get_native_id() != os.getpid():
+    if _is_scheduled_by_itself():
         with suppress(OSError):
             os.sched_setaffinity(0, os.sched_getaffinity(os.getpid()))
+
+
+def lower_thread_priority(niceness: int) -> None:
+    if _is_scheduled_by_itself():
+        with suppress(OSError):
+            os.nice(niceness)
+
+
+def _is_scheduled_by_itself() -> bool:
+    """Elsewhere than on Linux, and under gevent, a change to this thread would affect the whole process."""
+    return sys.platform == "linux" and threading.get_native_id() != os.getpid()

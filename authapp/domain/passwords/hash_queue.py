@@ -4,14 +4,11 @@ An owner has shown something that a guesser lacks: a known browser, a session or
 line of their own. Everyone else is a stranger, whether or not the account that they name exists.
 """
 
-import os
-import sys
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 from typing import TypeVar
 
 from authapp.domain.passwords.throttle import Throttle
@@ -78,7 +75,7 @@ class HashQueue:
         try:
             cores.let_thread_use_any_core()
             if line is self.strangers:
-                _give_way()
+                cores.lower_thread_priority(_NICENESS)
             started = time.thread_time()
             result = hashing()
             # Processor time, which a flood does not stretch.
@@ -104,10 +101,3 @@ class _Turns:
                 self._until = clock.now() + TURNS_SECONDS
             self._taken[owner] += 1
             return self._taken[owner]
-
-
-def _give_way() -> None:
-    # Elsewhere, and under gevent, this would slow the whole process.
-    if sys.platform == "linux" and threading.get_native_id() != os.getpid():
-        with suppress(OSError):
-            os.nice(_NICENESS)
