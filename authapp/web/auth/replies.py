@@ -1,5 +1,6 @@
 """The JSON that routes answer with."""
 
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -61,11 +62,12 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
     }
     if grant.recovery_codes:
         body["recovery_codes"] = grant.recovery_codes
+    headers: Sequence[Header] = ()
     if grant.transport is Transport.COOKIE:
-        return f"{compact_json(body)}\n".encode(), cookies.granting(grant)
-    if grant.refresh_token:
+        headers = cookies.granting(grant)
+    elif grant.refresh_token:
         body["refresh_token"] = grant.refresh_token
-    return f"{compact_json(body)}\n".encode(), ()
+    return f"{compact_json(body)}\n".encode(), headers
 
 
 def signed_out(transport: Transport | None) -> Response:
