@@ -1,4 +1,4 @@
-"""Two steps that hold a promise: a worker stays under 120 MB, with every feature in use."""
+"""Two steps that hold a promise: a worker stays under 120 MB, with passkeys and a provider in use."""
 
 import ctypes
 import gc
