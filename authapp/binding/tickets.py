@@ -3,6 +3,7 @@
 import hmac
 from collections.abc import Sequence
 
+from authapp.infra import shapes
 from authapp.infra.clock import MAX_SKEW
 
 # A browser drops its proof after the first time, and then gets a new one before it sends anything. We take it until
@@ -26,21 +27,18 @@ class Tickets:
         return self._issue("offer", session_id, permit_digest)
 
     def read_offer(self, unverified: str) -> tuple[str, str] | None:
-        fields = self._read("offer", unverified)
-        return (fields[0], fields[1]) if fields else None
+        return self._read("offer", tuple[str, str], unverified)
 
     def challenge(self, session_id: str, now: float, answered: str = "") -> str:
         """Never older than the one just `answered`, or two nodes' clocks could have a browser sign each in turn."""
-        period, fields = int(now // CHALLENGE_SECONDS), self._read("challenge", answered)
-        return (
-            answered if fields and int(fields[1]) >= period else self._issue("challenge", session_id, period)
-        )
+        period, fields = int(now // CHALLENGE_SECONDS), self._read("challenge", tuple[str, int], answered)
+        return answered if fields and fields[1] >= period else self._issue("challenge", session_id, period)
 
     def is_challenge(self, unverified: str, session_id: str, now: float) -> bool:
-        fields = self._read("challenge", unverified)
+        fields = self._read("challenge", tuple[str, int], unverified)
         if not fields or fields[0] != session_id:
             return False
-        return -MAX_SKEW <= now - int(fields[1]) * CHALLENGE_SECONDS < CHALLENGE_SECONDS + MAX_SKEW
+        return -MAX_SKEW <= now - fields[1] * CHALLENGE_SECONDS < CHALLENGE_SECONDS + MAX_SKEW
 
     def proof(self, session_id: str, generation: int, now: float) -> str:
         # In milliseconds, since a browser may take an unchanged cookie for a failure.
@@ -50,24 +48,20 @@ class Tickets:
         """How often the session had rotated when the device proved itself. None without a good proof."""
         found = None
         for text in unverified:
-            fields = self._read("proof", text)
-            if (
-                fields
-                and fields[0] == session_id
-                and -MAX_SKEW <= now - int(fields[2]) / 1000 < PROOF_SECONDS
-            ):
-                found = max(found or 0, int(fields[1]))
+            fields = self._read("proof", tuple[str, int, int], text)
+            if fields and fields[0] == session_id and -MAX_SKEW <= now - fields[2] / 1000 < PROOF_SECONDS:
+                found = max(found or 0, fields[1])
         return found
 
     def _issue(self, kind: str, *fields: object) -> str:
         body = ".".join(map(str, fields))
         return f"{body}.{_tag(self._keys[0], kind, body)}"
 
-    def _read(self, kind: str, unverified: str) -> list[str] | None:
+    def _read(self, kind: str, shape: type[shapes.T], unverified: str) -> shapes.T | None:
         body, _, tag = unverified.rpartition(".")
         for key in self._keys if len(unverified) <= _MAX_LENGTH and unverified.isascii() else ():
             if hmac.compare_digest(_tag(key, kind, body), tag):
-                return body.split(".")
+                return shapes.from_fields(shape, body.split("."))
         return None
 
 

@@ -25,10 +25,10 @@ class Vault:
         return self._fernet.encrypt(text.encode()).decode()
 
     def unseal(self, sealed: str) -> str | None:
-        """None if the secret that sealed it is no longer listed."""
+        """None if it is damaged, or if the secret that sealed it is no longer listed."""
         try:
             return self._fernet.decrypt(sealed).decode()
-        except InvalidToken:
+        except (InvalidToken, ValueError):
             return None
 
     def fingerprint(self, text: str) -> str:

@@ -10,7 +10,7 @@ from authapp.domain.sessions.rotation import SessionInfo
 from authapp.domain.text import split_list
 from authapp.domain.tokens.access import Identity
 from authapp.flows.services import Services
-from authapp.infra import clock
+from authapp.infra import clock, shapes
 
 
 def issue(services: Services, info: SessionInfo) -> str:
@@ -33,9 +33,9 @@ def _latest(
 ) -> tuple[int, str] | None:
     """The time and `amr` of the session's latest re-authentication within the window."""
     earliest = max(signed_in_at, clock.now() - services.settings.reauth_window)
-    opened = [services.receipt_vault.unseal(receipt) for receipt in receipts if receipt.isascii()]
-    parts = [text.split(" ") for text in opened if text]
+    opened = filter(None, map(services.receipt_vault.unseal, receipts))
+    parts = filter(None, (shapes.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
     return max(
-        ((int(at), amr) for whose, at, amr in parts if whose == session_id and int(at) >= earliest),
+        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= earliest),
         default=None,
     )

@@ -13,7 +13,7 @@ from authapp.domain import ids
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction
-from authapp.infra import clock
+from authapp.infra import clock, shapes
 from authapp.infra.database.connections import Moment, metadata
 from authapp.infra.database.hot_statement import hot_insert
 
@@ -50,16 +50,16 @@ def issue(services: Services, purpose: Purpose, subject: str = "") -> bytes:
 
 
 def open_sealed(services: Services, sealed: bytes, purpose: Purpose, subject: str = "") -> Challenge:
-    text = services.vault(_VAULT_PURPOSE).unseal(sealed.decode()) if sealed.isascii() else None
-    if not text:
+    text = services.vault(_VAULT_PURPOSE).unseal(sealed.decode(errors="replace")) or ""
+    if not (fields := shapes.from_fields(tuple[str, str, int, str], text.split(" "))):
         raise Refusal("challenge_invalid", "That answers no challenge of this site's. Try the passkey again.")
-    issued_for, issued_to, expires_at, _ = text.split(" ")
+    issued_for, issued_to, expires_at, _ = fields
     if (issued_for, issued_to) != (purpose, subject):
         raise Refusal("challenge_invalid", "That challenge was for something else. Try the passkey again.")
-    if int(expires_at) <= clock.now():
+    if expires_at <= clock.now():
         raise Refusal("challenge_invalid")
     # Of the text, since base64 can spell one sealed challenge in several ways.
-    return Challenge(ids.digest(text), int(expires_at))
+    return Challenge(ids.digest(text), expires_at)
 
 
 def spend(tx: Transaction, challenge: Challenge) -> None:

@@ -7,7 +7,6 @@ a row, which keeps it from being used twice.
 import json
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -19,7 +18,7 @@ from authapp.domain.text import MAX_NAME_LENGTH
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.infra import clock
+from authapp.infra import clock, shapes
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.methods.providers.protocol import client_of
 from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
@@ -77,10 +76,7 @@ def seal(services: Services, authorization: AuthorizationRequest) -> str:
 
 
 def unseal(services: Services, sealed: str) -> AuthorizationRequest | None:
-    if not (text := services.vault("authorization requests").unseal(sealed) if sealed.isascii() else None):
-        return None
-    fields: dict[str, Any] = json.loads(text)
-    return AuthorizationRequest(**{**fields, "purpose": Purpose(fields["purpose"])})
+    return shapes.from_json(AuthorizationRequest, services.vault("authorization requests").unseal(sealed))
 
 
 def redirect_uri(services: Services, name: str) -> str:

@@ -15,7 +15,7 @@ from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in import reauthenticate
 from authapp.flows.sign_in.method import Fields, Proof
 from authapp.flows.transaction import Transaction
-from authapp.infra import clock
+from authapp.infra import clock, shapes
 from authapp.methods.providers import authorization_requests, links
 from authapp.methods.providers.protocol.messages import Person
 from authapp.methods.providers.sign_in import proof_by
@@ -44,10 +44,10 @@ def confirm(
     services: Services, client: Client, identity: Identity, provider: Provider, ticket: str, fields: Fields
 ) -> Grant:
     """Refuses with `mfa_required` if a second step is due and `fields` has none. The ticket is then still good."""
-    text = services.vault(_VAULT_PURPOSE).unseal(ticket) if ticket.isascii() else None
-    if not text:
+    text = services.vault(_VAULT_PURPOSE).unseal(ticket)
+    if not (carried := shapes.from_json(tuple[str, str, str, str, float], text)):
         raise authorization_requests.no_longer_open()
-    session_id, name, link_id, secret, expires_at = json.loads(text)
+    session_id, name, link_id, secret, expires_at = carried
     if (session_id, name) != (identity.session_id, provider.name) or clock.now() > expires_at:
         raise authorization_requests.no_longer_open()
 
