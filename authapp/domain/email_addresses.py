@@ -12,53 +12,62 @@ from authapp.errors import Refusal, invalid
 
 MAX_EMAIL_LENGTH = 254
 
-# What Python makes of a capital İ in lower case.
+_CAPITAL_DOTTED_I = "\u0130"
+# What Python makes of it in lower case.
 _DOTTED_I = "i\u0307"
 _DOTLESS_I = "\u0131"
 _MOST_DOTS_TRIED = 5
+# They are invisible, and yet a domain with one is another domain.
+_JOINERS = "\u200c\u200d"
 _TO_FULL_WIDTH = {code: code + 0xFEE0 for code in range(0x21, 0x7F)}
 _FROM_FULL_WIDTH = {wide: code for code, wide in _TO_FULL_WIDTH.items()}
 # Phones curl an apostrophe as it is typed.
 _STRAIGHTENED = str.maketrans("\u2018\u2019\u02bc", "'''")
 # Mail reaches these inside private networks, and the validator refuses them.
-_PRIVATE_ENDING = re.compile(r"(?<=[.\u3002\uff61])(local|localhost|arpa|onion)\Z")
+_PRIVATE_ENDING = re.compile(r"(?<=[.\u3002\uff61])(local|localhost|arpa|onion)\Z", re.IGNORECASE | re.ASCII)
 
 
 def clean_email(text: str, field: str = "email") -> str:
-    """The spelling under which a new email address is stored."""
-    if len(text.strip()) > MAX_EMAIL_LENGTH:
-        raise invalid(field, f"An email address has at most {MAX_EMAIL_LENGTH} characters.")
-    try:
-        email = _validated(_tidied(text), field)
-        # Punycode can hide what tidying removes.
-        return email if email.isascii() else _validated(_tidied(email), field)
-    except Refusal:
-        # A full-width bracket, say, is valid where the plain one is not.
-        if literal := _literal(text):
-            return literal
-        raise
+    """The spelling under which a new email address is stored. Its domain is the one that `text` names.
+
+    The part before the @-sign is tidied, so ask `is_same_mailbox` before taking anyone's word for the result.
+    """
+    _refuse_if_too_long(text, field)
+    local, at, domain = text.translate(_FROM_FULL_WIDTH).rpartition("@")
+    if _CAPITAL_DOTTED_I in domain:
+        # On a Turkish keyboard it is the capital of "i". In a domain it is another letter.
+        raise invalid(field, "Write the part after the @-sign in small letters.")
+    domain = "".join(each if each in _JOINERS else visible(each) for each in domain).strip()
+    return _validated_or_literal(_tidied(local) + at + domain, text, field)
 
 
 def spellings(text: str) -> list[str]:
     """What the account that someone means by `text` may be stored under, the closest first.
 
-    A small "i" never finds a dotless one. Otherwise a stranger could register the dotless spelling, which gets
-    none of the owner's mail, and so hold the plain one for good.
+    A small "i" never finds a dotless one, nor a dotted one in the domain. Otherwise a stranger could register such
+    a spelling, which gets none of the owner's mail, and so hold the plain one for good.
     """
-    email = clean_email(text)
+    email = _plainest(text)
     local, _, domain = email.rpartition("@")
     in_turkish = _tidied(text.replace("I", _DOTLESS_I)).rpartition("@")[0]
-    found = [
-        _literal(text) or email,
+    found = [_literal(text) or email]
+    with suppress(Refusal):
+        found.append(clean_email(text))
+    found += [
         email,
         f"{in_turkish}@{domain}",
         folded(email),
         # Release 0.1.0 stores these as they were typed.
-        *_with_dots(email),
+        *(f"{each}@{domain}" for each in _with_dots(local)),
         f"{local.translate(_TO_FULL_WIDTH)}@{domain}",
     ]
     # Limits count by the folded spelling, so none may reach an account under a count of its own.
     return [each for each in dict.fromkeys(found) if each == found[0] or folded(each) == folded(email)]
+
+
+def folded_email(text: str) -> str:
+    """The folded form of an email address as it was typed. It refuses text that is none."""
+    return folded(_plainest(text))
 
 
 def search_terms(text: str) -> list[str]:
@@ -78,10 +87,45 @@ def folded(text: str) -> str:
 
 
 def is_same_mailbox(text: str, stored: str) -> bool:
-    """Stricter than `spellings`, for when no password is asked: a look-alike domain can be anyone's."""
-    literal = _literal(text) or _literal(visible(text).translate(_FROM_FULL_WIDTH)) or ""
-    same_domain = literal.rpartition("@")[2] == stored.rpartition("@")[2]
-    return same_domain and _tidied(literal) == _tidied(stored)
+    """Whether `text` names exactly the stored mailbox, apart from case, Unicode form and punycode.
+
+    Someone else's word, such as a provider's or an import's, verifies nothing else: a look-alike can be anyone's.
+    """
+    # The Kelvin sign is one that would pass for a plain letter.
+    disguised = (each for each in text if not each.isascii() and unicodedata.normalize("NFC", each).isascii())
+    return _literal(text) == stored and not any(disguised)
+
+
+def is_spelling_of(text: str, stored: str) -> bool:
+    """Whether the two have one domain, and differ before the @-sign only in what tidying removes."""
+    try:
+        email = clean_email(text)
+    except Refusal:
+        return _literal(text) == stored
+    return email.rpartition("@")[2] == stored.rpartition("@")[2] and _tidied(email) == _tidied(stored)
+
+
+def _plainest(text: str) -> str:
+    """With the domain tidied too. It only serves to find an account, since that may be another domain."""
+    _refuse_if_too_long(text, "email")
+    email = _validated_or_literal(_tidied(text), text, "email")
+    # Punycode can hide what tidying removes.
+    return email if email.isascii() else _validated_or_literal(_tidied(email), text, "email")
+
+
+def _refuse_if_too_long(text: str, field: str) -> None:
+    if len(text.strip()) > MAX_EMAIL_LENGTH:
+        raise invalid(field, f"An email address has at most {MAX_EMAIL_LENGTH} characters.")
+
+
+def _validated_or_literal(tidied: str, text: str, field: str) -> str:
+    try:
+        return _validated(tidied, field)
+    except Refusal:
+        # A full-width bracket, say, is valid where the plain one is not.
+        if literal := _literal(text):
+            return literal
+        raise
 
 
 def _tidied(text: str) -> str:
@@ -91,15 +135,17 @@ def _tidied(text: str) -> str:
 
 def _literal(text: str) -> str | None:
     """With nothing changed but case and Unicode form. It comes first, so no account ever hides another."""
+    local, at, domain = text.strip().rpartition("@")
     with suppress(Refusal):
-        return _validated(text.strip().lower(), "email")
+        # The validator lowers the domain by the rules for domains, which are not Python's.
+        return _validated(local.lower() + at + domain, "email")
     return None
 
 
-def _with_dots(email: str) -> list[str]:
-    first, *rest = email.split("i", _MOST_DOTS_TRIED)
+def _with_dots(local: str) -> list[str]:
+    first, *rest = local.split("i", _MOST_DOTS_TRIED)
     choices = itertools.product(*(("i" + part, _DOTTED_I + part) for part in rest))
-    return [*(first + "".join(choice) for choice in choices), email.replace("i", _DOTTED_I)]
+    return [*(first + "".join(choice) for choice in choices), local.replace("i", _DOTTED_I)]
 
 
 def _validated(text: str, field: str) -> str:
@@ -118,4 +164,4 @@ def _validated(text: str, field: str) -> str:
         raise invalid(field, str(error)) from None
     if "." not in email.domain:
         raise invalid(field, "The part after the @-sign needs a dot, as in example.com.")
-    return email.normalized.removesuffix(stand_in) + ending
+    return email.normalized.removesuffix(stand_in) + ending.lower()

@@ -17,12 +17,13 @@ _ROLE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,39}")
 
 def clean_name(text: str | None, field: str = "name") -> str | None:
     """A person's or a device's name; None when blank."""
-    name = (text or "").strip()
+    # Measured as it is stored. Normalising joins at most four characters into one, so more need not be read.
+    name = unicodedata.normalize("NFC", (text or "").strip()[: 4 * MAX_NAME_LENGTH + 1])
     if len(name) > MAX_NAME_LENGTH:
         raise invalid(field, f"Use at most {MAX_NAME_LENGTH} characters.")
     if is_unsafe(name):
         raise invalid(field, "Use one line of text, with no control characters.")
-    return unicodedata.normalize("NFC", name) or None
+    return name or None
 
 
 def clean_roles(roles: Iterable[str]) -> tuple[str, ...]:

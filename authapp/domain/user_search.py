@@ -50,7 +50,7 @@ def _conditions(connection: sa.Connection, wanted: UserFilter) -> list[Condition
         conditions.append(matching | by_external_id if is_external_id else matching)
     if wanted.email is not None:
         holder = users.by_email(connection, wanted.email)
-        is_theirs = holder and email_addresses.is_same_mailbox(wanted.email, holder.email)
+        is_theirs = holder and email_addresses.is_spelling_of(wanted.email, holder.email)
         conditions.append(_user.id == holder.id if holder and is_theirs else sa.false())
     if wanted.external_id is not None:
         conditions.append(_with_external_id(wanted.external_id))

@@ -10,7 +10,7 @@ from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.claims import clean_claims
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import clean_email
+from authapp.domain.email_addresses import clean_email, is_same_mailbox
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
@@ -77,7 +77,7 @@ def create_user(
             name,
             role_names,
             True,
-            email_verified,
+            email_verified and is_same_mailbox(typed, email),
             tx.now,
             password_hash,
             claims=claims,

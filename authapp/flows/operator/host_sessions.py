@@ -5,7 +5,7 @@ import sqlalchemy as sa
 from authapp.domain import users
 from authapp.domain.audit import APPLICATION, EventKind
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import is_same_mailbox
+from authapp.domain.email_addresses import is_same_mailbox, is_spelling_of
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.domain.users import User
@@ -24,6 +24,9 @@ def vouch_for(services: Services, client: Client, user_name: str, options: Sessi
     options = options.cleaned()
     with begin(services, client, actor=APPLICATION) as tx:
         user = _named(tx.connection, user_name, lock=True)
+        # The host may have had this email address proved, which says nothing of one that only looks like it.
+        if user_name != user.id and not is_same_mailbox(user_name, user.email):
+            raise _no_such_user()
         if not user.is_active:
             raise Refusal("forbidden", "This account is disabled.")
         # A script is no device to warn anyone of.
@@ -68,12 +71,16 @@ def user_named(services: Services, name: str) -> User:
 def _named(connection: sa.Connection, name: str, *, lock: bool = False) -> User:
     if user := _find(connection, name, lock=lock):
         return user
-    raise Refusal("not_found", "No user has that id or email address.")
+    raise _no_such_user()
+
+
+def _no_such_user() -> Refusal:
+    return Refusal("not_found", "No user has that id or email address.")
 
 
 def _find(connection: sa.Connection, name: str, *, lock: bool) -> User | None:
     if "@" in name or "\uff20" in name:
         user = users.by_email(connection, name, lock=lock)
-        # The host may have had this email address proved, which says nothing of one that only looks like it.
-        return user if user and is_same_mailbox(name, user.email) else None
+        # No password is asked for, and a look-alike domain can be anyone's.
+        return user if user and is_spelling_of(name, user.email) else None
     return users.by_id(connection, name, lock=lock)

@@ -6,7 +6,7 @@ from authapp.domain import ids, limits, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import clean_email, folded
+from authapp.domain.email_addresses import clean_email, folded, is_same_mailbox
 from authapp.domain.text import clean_name
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
@@ -36,13 +36,14 @@ def register(
 ) -> Grant | None:
     """None when the email address has to be verified first; that answer is the same if it is already taken.
 
-    With `is_verified`, the method vouches that the email address is this person's.
+    With `is_verified`, the method vouches that the email address, exactly as it is spelt, is this person's.
     """
     settings = services.settings
-    must_verify = settings.require_email_verification and not is_verified
     if not settings.allow_registration:
         raise Refusal("registration_closed")
     typed, email, name, options = email, clean_email(email), clean_name(name), options.cleaned()
+    is_verified = is_verified and is_same_mailbox(typed, email)
+    must_verify = settings.require_email_verification and not is_verified
     bucket = limits.REGISTRATIONS_PER_IP.of(limits.network_of(client.ip))
     with services.database.read() as connection:
         services.limiter.check(connection, [bucket], clock.now())

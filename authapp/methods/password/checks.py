@@ -3,7 +3,7 @@
 from authapp.domain import devices, limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import clean_email, folded
+from authapp.domain.email_addresses import folded, folded_email
 from authapp.domain.limits import Bucket
 from authapp.domain.passwords import policy
 from authapp.domain.tokens.access import Identity
@@ -19,12 +19,12 @@ AMR = ("pwd",)
 
 
 def at_sign_in(services: Services, client: Client, email: str, password: str) -> Check:
-    cleaned_email = clean_email(email)
+    mailbox = folded_email(email)
     policy.refuse_if_too_long(password, "password")
     with services.database.read() as connection:
         hashed_for = users.by_email(connection, email)
         known = devices.is_known(connection, hashed_for.id if hashed_for else "", client)
-        buckets = _password_buckets(cleaned_email, client, known=known)
+        buckets = _password_buckets(mailbox, client, known=known)
         services.limiter.check(connection, buckets, clock.now())
     owner = hashed_for.id if hashed_for and known else None
     verdict = services.passwords.verify(

@@ -5,7 +5,7 @@ import time
 from authapp.domain import users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import clean_email, folded
+from authapp.domain.email_addresses import folded, folded_email
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
@@ -23,7 +23,7 @@ LEAST_SECONDS = 0.05
 
 def request_reset(services: Services, client: Client, email: str) -> None:
     """Earlier links stay good, so a stranger who asks again cannot spoil the one the owner is about to open."""
-    recipient, answer_at = folded(clean_email(email)), time.monotonic() + LEAST_SECONDS
+    recipient, answer_at = folded_email(email), time.monotonic() + LEAST_SECONDS
     with begin(services, client) as tx:
         user = users.by_email(tx.connection, email, lock=True)
         tx.use_limits(*links.mail_buckets(tx, Purpose.RESET_PASSWORD, recipient))
