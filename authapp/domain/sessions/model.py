@@ -69,6 +69,18 @@ table = sa.Table(
 )
 
 
+def _index(name: str, rows: Condition, *columns: str) -> None:
+    sa.Index(name, *(table.c[column] for column in columns), sqlite_where=rows, postgresql_where=rows)
+
+
+# One user or browser can have thousands of ended sessions. A query that says which half it wants reads no other.
+_NOT_ENDED, _ENDED = table.c.ended_at.is_(None), table.c.ended_at.is_not(None)
+_index("ix_sessions_live_by_user", _NOT_ENDED, "user_id")
+_index("ix_sessions_live_by_browser", _NOT_ENDED, "device_digest")
+_index("ix_sessions_ended_by_user", _ENDED, "user_id", "ended_at")
+_index("ix_sessions_ended_by_browser", _ENDED, "device_digest", "ended_at", "created_at")
+
+
 @dataclass(frozen=True, slots=True, repr=False)
 class Session:
     id: str
