@@ -267,7 +267,7 @@ def test_a_fresh_visit_confirms_and_deleting_the_account_frees_the_link(site, pr
 
     assert visit(device, provider, f"{CONFIRM}?next=/account/security/delete").location.endswith("/delete")
 
-    assert (provider.asked["prompt"], provider.asked["max_age"]) == ("login", "0")
+    assert (provider.asked["prompt"], provider.asked["max_age"]) == ("login", "60")
     assert "are deleted" in device.submit("/account/security/delete").text
     assert is_untouched(site)
 

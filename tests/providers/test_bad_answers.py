@@ -39,7 +39,7 @@ def test_a_wrong_claim_is_refused(site, provider):
         "exp": [1, None, "tomorrow", [], float("nan")],
         "iat": [None, 2**40],
         "nbf": [2**40],
-        "sub": [None, "", 7, "x" * 256, "a\x00b", "\ud800"],
+        "sub": [None, "", True, 7.5, ["ada-1"], "x" * 256, "a\x00b", "\ud800"],
     }
     for name, values in wrong.items():
         for value in values:
@@ -64,16 +64,29 @@ def test_a_token_that_is_not_signed_by_the_providers_key_is_refused(site, provid
     assert is_untouched(site)
 
 
-@pytest.mark.parametrize("part", ["token", "keys", "userinfo"])
-def test_a_malformed_answer_is_explained(site, provider, part):
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [("token", "could not accept"), ("keys", "could not accept"), ("userinfo", "gave us no email address")],
+)
+def test_a_malformed_answer_is_explained(site, provider, part, words):
     provider.claims = {"email": None}
     bodies = ["", "<html>", "[]", "null", "{}", "[" * 100_000, " " * 600_000 + "{}", b"\xff", '{"error": 1}']
-    redirect = Response(status=307, headers={"Location": f"{provider.url}/elsewhere"})
-    for answer in (*map(Response, bodies), Response("{}", 401), redirect):
+    for answer in (
+        *map(Response, bodies),
+        Response("{}", 401),
+        Response(b"\xff", mimetype="application/jwt"),
+    ):
         provider.spoiled = {part: answer}
-        assert is_explained(visit(site.device(), provider)), answer.data[:20]
+        assert is_explained(visit(site.device(), provider), words), answer.data[:20]
     assert is_untouched(site)
-    assert "elsewhere" not in provider.requests
+
+
+@pytest.mark.parametrize("part", ["token", "userinfo"])
+def test_a_request_with_a_secret_follows_no_redirect(site, provider, part):
+    provider.claims = {"email": None}
+    provider.spoiled = {part: Response(status=307, headers={"Location": f"{provider.url}/elsewhere"})}
+    assert visit(site.device(), provider).status_code == 400
+    assert provider.requests[-1] == part
 
 
 def test_a_wrong_discovery_document_is_refused(site, provider):
@@ -108,7 +121,7 @@ def test_no_usable_email_address_is_explained(site, provider, email):
 
 def test_userinfo_counts_only_for_the_same_person_and_its_own_email_address(site, provider):
     provider.claims, provider.userinfo = {"email": None}, {"sub": "other", "email": "grace@example.com"}
-    assert is_explained(visit(site.device(), provider))
+    assert is_explained(visit(site.device(), provider), "gave us no email address")
     provider.userinfo["sub"] = "ada-1"
     user = entered(site, provider).user
     assert (user["email"], user["email_verified"]) == ("grace@example.com", False)

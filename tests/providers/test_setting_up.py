@@ -107,6 +107,24 @@ def test_over_https_the_certificate_is_checked_and_the_cookie_is_the_hosts_own(
     transport._tls.cache_clear()
 
 
+def test_discovery_is_not_followed_from_https_to_http(make_site, listen, monkeypatch):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path("authority.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", "authority.pem")
+    transport._tls.cache_clear()
+    provider = StandIn(listen, tls)
+    plain = provider.url.replace("https:", "http:")
+    provider.spoiled = {"openid-configuration": Response(status=301, headers={"Location": plain})}
+
+    [(status, message)] = findings(make_site(**provider.settings()), "provider acme")
+
+    transport._tls.cache_clear()
+    client_of.cache_clear()
+    assert status == "failed"
+    assert f"redirects to '{plain}', outside its origin" in message
+
+
 def test_check_warns_of_settings_that_are_not_read(make_site, provider):
     lines = [f"{name}={value}" for name, value in provider.settings().items()]
     lines += ["PROVIDER_ACME_LABLE=Acme", "PROVIDER_GOOGLE_CLIENT_ID=id", "PROVIDER_ACME_CLIENT_ID_FILE=id"]

@@ -31,7 +31,7 @@ def without_none(fields):
 
 
 class StandIn:
-    """In `claims`, `document` and `user`, a value replaces the usual one, and None leaves it out."""
+    """In `claims`, `document`, `reply` and `user`, a value replaces the usual one, and None leaves it out."""
 
     def __init__(self, listen, tls=None):
         server = listen(Request.application(self._serve))
@@ -40,7 +40,7 @@ class StandIn:
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
         self.claims, self.document, self.key_fields, self.userinfo = {}, {}, {}, {"sub": "ada-1"}
         self.user, self.emails = {}, [{"email": EMAIL, "primary": True, "verified": True}]
-        self.key_name = "first"
+        self.key_name, self.reply = "first", {}
         # By the last part of the path: a Response, or a function that makes one.
         self.spoiled = {}
         self.requests, self.asked, self._codes = [], None, {}
@@ -77,7 +77,7 @@ class StandIn:
         if part in ("userinfo", "user", "emails"):
             assert request.headers["Authorization"] == f"Bearer {ACCESS_TOKEN}"
         answers = {
-            "openid-configuration": self._discovery,
+            "openid-configuration": self.discovery,
             "keys": self._keys,
             "token": lambda: self._tokens(request),
             "access_token": lambda: self._tokens(request),
@@ -91,7 +91,7 @@ class StandIn:
         path = self.approve(url)
         return self.asked["redirect_uri"] + path[path.index("?") :]
 
-    def _discovery(self):
+    def discovery(self):
         paths = {"authorization": "authorize", "token": "token", "userinfo": "userinfo"}
         endpoints = {f"{name}_endpoint": f"{self.url}/{path}" for name, path in paths.items()}
         return without_none(
@@ -117,7 +117,8 @@ class StandIn:
         usual = {"iss": self.url, "sub": "ada-1", "aud": CLIENT_ID, "iat": now, "exp": now + 600}
         person = {"email": EMAIL, "email_verified": True, "name": "Ada", "auth_time": now}
         claims = without_none({**usual, **person, "nonce": asked["nonce"], **self.claims})
-        return {"access_token": ACCESS_TOKEN, "token_type": "Bearer", "id_token": self.sign(claims)}
+        tokens = {"access_token": ACCESS_TOKEN, "token_type": "Bearer", "id_token": self.sign(claims)}
+        return without_none(tokens | self.reply)
 
 
 def set_out(device, path="/account/providers/acme", **fields):

@@ -1,5 +1,7 @@
 """The callback, to which a provider sends the browser back, and the second step of a confirmation."""
 
+import logging
+
 from flask import make_response, render_template, request
 from flask.typing import ResponseReturnValue
 
@@ -13,7 +15,7 @@ from authapp.methods.providers.protocol.messages import (
     Person,
     ProviderError,
     Unreachable,
-    error_code,
+    error_in,
 )
 from authapp.methods.providers.sign_in import sign_in
 from authapp.settings.providers import Provider
@@ -23,6 +25,8 @@ from authapp.web.account.sign_in import enter, welcome
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import adopt_next, client, requested_next, services
+
+logger = logging.getLogger(__name__)
 
 _LONGEST_CODE = 8192
 _CODE_PAGE = "methods/providers/confirm_code.html"
@@ -53,11 +57,14 @@ def provider_callback(name: str) -> ResponseReturnValue:
 def _code(provider: Provider) -> str:
     error, code = request.args.get("error"), request.args.get("code", "")
     if error == "access_denied":
+        logger.info("The provider %s sent a browser back with %s", provider.name, error_in(request.args))
         raise Refusal(
             "forbidden", f"The sign-in was cancelled or refused at {provider.label}. Nothing was changed."
         )
     if error or not 0 < len(code) <= _LONGEST_CODE:
-        raise BadAnswer(f"it sent the browser back with {error_code(error) if error else 'no usable code'}")
+        raise BadAnswer(
+            f"it sent the browser back with {error_in(request.args) if error else 'no usable code'}"
+        )
     return code
 
 

@@ -1,6 +1,7 @@
 """GitHub, which is plain OAuth: its API says who the person is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
@@ -21,24 +22,19 @@ class GitHub(OAuthClient):
         issuer = f"{self.provider.issuer}/login/oauth"
         return Server(issuer, f"{issuer}/authorize", f"{issuer}/access_token")
 
-    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person:
+    def _learn(self, parameters: AuthorizationParameters, tokens: Json) -> Iterator[Person]:
         user = as_object(self._fetch_as_person(f"{self._api()}/user", tokens))
         # The number, never the login, which can be given up and taken by someone else.
         if type(user.get("id")) is not int or not 0 < user["id"] < 2**63:
             raise BadAnswer("its user has no id")
-        best = max(self._emails(tokens), key=_preference, default={})
         name = text_in(user, "name") or text_in(user, "login")
-        return Person(
-            self.provider.issuer, str(user["id"]), best.get("email"), best.get("verified") is True, name
-        )
+        yield (person := Person(self.provider.issuer, str(user["id"]), None, False, name))
+        best = max(self._emails(tokens), key=_preference, default={})
+        yield replace(person, email=best.get("email"), email_verified=best.get("verified") is True)
 
     def _emails(self, tokens: Json) -> list[Json]:
         """The profile shows only a public email address. This has the private ones, and says which are verified."""
-        try:
-            listed = self._fetch_as_person(f"{self._api()}/user/emails?per_page=100", tokens)
-        except BadAnswer:
-            # The person, or a GitHub App's permissions, withheld them.
-            return []
+        listed = self._fetch_as_person(f"{self._api()}/user/emails?per_page=100", tokens)
         return [each for each in listed if isinstance(each, dict) and _takes_mail(text_in(each, "email"))]
 
     def _api(self) -> str:

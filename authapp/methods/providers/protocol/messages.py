@@ -1,6 +1,7 @@
 """What is asked of a provider, and what comes of it."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -28,7 +29,7 @@ class AuthorizationParameters:
 
 @dataclass(frozen=True, slots=True)
 class Person:
-    """Known by `issuer` and `subject`. The rest is what the provider says today."""
+    """Known by `issuer` and `subject`. The rest is what the provider says today, in its own spelling."""
 
     issuer: str
     subject: str
@@ -56,3 +57,11 @@ class NotFresh(BadAnswer):
 def error_code(value: object) -> str:
     """Only a code is repeated. A description could quote a secret, or be a stranger's words."""
     return value if isinstance(value, str) and re.fullmatch(r"[a-z_]{1,40}", value) else "an error"
+
+
+def error_in(answer: Mapping[str, object]) -> str:
+    """Name an OAuth error for the log, with the numbers by which Microsoft tells one cause from another."""
+    listed = answer.get("error_codes")
+    numbers = [str(each) for each in listed if type(each) is int] if isinstance(listed, list) else []
+    numbers = numbers or re.findall(r"^(?:AADSTS|MSIS)[0-9]+", str(answer.get("error_description")))
+    return error_code(answer.get("error")) + (f" ({', '.join(numbers):.40})" if numbers else "")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Prompt
+from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
 from authapp.methods.providers.protocol.oauth import Json, text_in
 from authapp.methods.providers.protocol.openid import OpenId, is_true
 
@@ -47,7 +47,7 @@ class Microsoft(OpenId):
         """`auth_time` is an optional claim, which the app's registration may not ask for."""
         return "auth_time" not in claims or super()._is_fresh(claims, parameters)
 
-    def _userinfo(self, tokens: Json, claims: Json) -> Json:
+    def _userinfo(self, tokens: Json, person: Person) -> Json:
         """It has nothing that the ID token lacks."""
         return {}
 

@@ -1,7 +1,8 @@
 """OAuth 2.0's authorization code flow with PKCE, which every provider speaks."""
 
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -10,9 +11,17 @@ from authlib.oauth2.auth import ClientAuth
 from authlib.oauth2.rfc6749.parameters import prepare_grant_uri, prepare_token_request
 from authlib.oauth2.rfc7636 import create_s256_code_challenge
 
-from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
+from authapp.methods.providers.protocol.messages import (
+    AuthorizationParameters,
+    BadAnswer,
+    Person,
+    Prompt,
+    ProviderError,
+)
 from authapp.methods.providers.protocol.transport import Transport
 from authapp.settings.providers import Provider
+
+logger = logging.getLogger(__name__)
 
 Json = dict[str, Any]
 
@@ -51,14 +60,22 @@ class OAuthClient(ABC):
 
     def identify(self, parameters: AuthorizationParameters, code: str, named_issuer: str | None) -> Person:
         """Trade the callback's code for who the person is. The provider's tokens go no further than this."""
+        known: list[Person] = []
 
-        def work() -> Person:
+        def work() -> None:
             server = self._server()
             if not (self._is_own_issuer(named_issuer) if named_issuer else not server.names_itself):
                 raise BadAnswer("the callback did not name this provider as its issuer")
-            return self._person(parameters, self._redeem(server, parameters, code))
+            for person in self._learn(parameters, self._redeem(server, parameters, code)):
+                known.append(person)
 
-        return self.transport.within_limits(work)
+        try:
+            self.transport.within_limits(work)
+        except ProviderError as error:
+            if not known:
+                raise
+            logger.warning("The provider %s named a person, but no more: %s", self.provider.name, error)
+        return known[-1]
 
     def try_out(self) -> bool:
         """Fetch what can be fetched without a person. False if there is nothing."""
@@ -72,7 +89,11 @@ class OAuthClient(ABC):
         return self._server()
 
     @abstractmethod
-    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person: ...
+    def _learn(self, parameters: AuthorizationParameters, tokens: Json) -> Iterator[Person]:
+        """Yield the person once it is certain who they are, and again if more is learnt of them.
+
+        Whatever fails or takes too long after the first yield does not stop the sign-in.
+        """
 
     def _is_own_issuer(self, issuer: str) -> bool:
         return issuer == self._server().issuer
@@ -91,18 +112,17 @@ class OAuthClient(ABC):
             # RFC 6749, 2.3.1, asks for this encoding, and Authlib leaves it out.
             auth = ClientAuth(*(quote(each, safe="") for each in credentials), "client_secret_basic")
         url, headers, form = auth.prepare("POST", server.token_endpoint, {}, form)
-        tokens = as_object(self.transport.fetch(url, headers, form))
-        if not text_in(tokens, "access_token"):
-            raise BadAnswer("it sent no access token")
-        return tokens
+        return as_object(self.transport.fetch(url, headers, form))
 
     def _fetch_as_person(self, url: str, tokens: Json) -> Any:
-        return self.transport.fetch(url, {"Authorization": f"Bearer {tokens['access_token']}"})
+        if not (access_token := text_in(tokens, "access_token")):
+            raise BadAnswer("it sent no access token")
+        return self.transport.fetch(url, {"Authorization": f"Bearer {access_token}"})
 
 
 def as_object(answer: object) -> Json:
     if not isinstance(answer, dict):
-        raise BadAnswer("it sent a list where an object was due")
+        raise BadAnswer("it sent something else where a JSON object was due")
     return answer
 
 

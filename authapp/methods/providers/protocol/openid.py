@@ -1,7 +1,8 @@
 """OpenID Connect: find a provider's endpoints by discovery, and learn who the person is from its ID token."""
 
 import re
-from collections.abc import Mapping
+import string
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from authapp.domain.text import printable
@@ -13,13 +14,12 @@ from authapp.methods.providers.protocol.messages import (
     NotFresh,
     Person,
     Prompt,
-    Unreachable,
 )
 from authapp.methods.providers.protocol.oauth import Json, OAuthClient, Server, as_object, list_in, text_in
 from authapp.settings.providers import DISCOVERY_PATH, Provider, is_safe_url
 
 _KEEP_SECONDS = 3600
-_SUBJECT = re.compile(r"[ -~]{1,255}")
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,11 @@ class _Discovered:
 
 class OpenId(OAuthClient):
     scope = "openid email profile"
-    prompts: Mapping[Prompt, Mapping[str, str]] = {Prompt.SIGN_IN_AGAIN: {"prompt": "login", "max_age": "0"}}
+    # `max_age` makes a provider send `auth_time`. With 0, GitLab asks again after its own sign-in page, whenever
+    # the way back from there takes over a second.
+    prompts: Mapping[Prompt, Mapping[str, str]] = {
+        Prompt.SIGN_IN_AGAIN: {"prompt": "login", "max_age": str(id_tokens.LEEWAY)}
+    }
 
     def __init__(self, provider: Provider) -> None:
         super().__init__(provider)
@@ -59,7 +63,7 @@ class OpenId(OAuthClient):
         return self._discovered
 
     def _discover(self) -> _Discovered:
-        document = as_object(self.transport.fetch(self.provider.issuer + DISCOVERY_PATH))
+        document = as_object(self.transport.fetch_public(self.provider.issuer + DISCOVERY_PATH))
         issuer = text_in(document, "issuer") or ""
         if not self._may_call_itself(issuer):
             raise BadAnswer(f"its discovery document names another issuer, {printable(issuer, 200)!a}")
@@ -72,7 +76,7 @@ class OpenId(OAuthClient):
             takes_secret_in_body=self._prefers_secret_in_body(ways),
             names_itself=document.get("authorization_response_iss_parameter_supported") is True,
         )
-        userinfo = _url_in(document, "userinfo_endpoint") if document.get("userinfo_endpoint") else None
+        userinfo = text_in(document, "userinfo_endpoint")
         tells_auth_time = not claims or "auth_time" in claims
         return _Discovered(server, _url_in(document, "jwks_uri"), userinfo, tells_auth_time, clock.now())
 
@@ -82,31 +86,38 @@ class OpenId(OAuthClient):
     def _prefers_secret_in_body(self, ways: list[str]) -> bool:
         return "client_secret_post" in ways and "client_secret_basic" not in ways
 
-    def _person(self, parameters: AuthorizationParameters, tokens: Json) -> Person:
-        claims, key = self._verified(text_in(tokens, "id_token") or "")
+    def _learn(self, parameters: AuthorizationParameters, tokens: Json) -> Iterator[Person]:
+        claims, key = self._verified(text_in(tokens, "id_token") or "", "ID token")
         id_tokens.check_claims(claims, self.provider.client_id, parameters.nonce)
-        issuer, subject = self._issuer_of(claims, key), text_in(claims, "sub") or ""
-        if not _SUBJECT.fullmatch(subject):
-            raise BadAnswer("the ID token's subject is not up to 255 characters of ASCII")
+        issuer = self._issuer_of(claims, key)
         if parameters.prompt is Prompt.SIGN_IN_AGAIN and not self._is_fresh(claims, parameters):
-            raise NotFresh("the ID token's auth_time is missing, or older than the request")
-        more = {} if "email" in claims and "name" in claims else self._userinfo(tokens, claims)
-        # An email address and the word on whether it is verified have to come from one place.
-        source = claims if text_in(claims, "email") else more
-        name = text_in(claims, "name") or text_in(more, "name")
-        return Person(issuer, subject, text_in(source, "email"), self._vouches_for_email(source), name)
+            raise NotFresh("the ID token's auth_time is missing, or is not a time since the request")
+        yield (person := self._person(issuer, claims, {}))
+        if not (person.email and person.name and claims.get("email_verified") is not None):
+            yield self._person(issuer, claims, self._userinfo(tokens, person))
 
-    def _verified(self, id_token: str) -> tuple[Json, Json]:
+    def _person(self, issuer: str, claims: Json, userinfo: Json) -> Person:
+        """The person as the ID token has them. Userinfo only fills its gaps."""
+        # A word on whether an email address is verified holds only for the one that it came with.
+        source = claims if text_in(claims, "email") else userinfo
+        if source.get("email_verified") is None and _has_same_email(source, userinfo):
+            source = source | {"email_verified": userinfo.get("email_verified")}
+        email, name = text_in(source, "email"), _name_in(claims) or _name_in(userinfo)
+        return Person(
+            issuer, str(claims["sub"]), email, bool(email) and self._vouches_for_email(source), name
+        )
+
+    def _verified(self, token: str, what: str) -> tuple[Json, Json]:
         """The claims, and the key that signed them. Tokens come straight from the provider, so nobody else can
         make us fetch its keys again."""
         fetched_at, keys = self._keys
-        found = id_tokens.verify(id_token, keys) if clock.now() - fetched_at < _KEEP_SECONDS else None
-        if not (found := found or id_tokens.verify(id_token, self._fetch_keys())):
-            raise BadAnswer("the ID token is not signed by any of its published keys")
+        found = id_tokens.verify(token, keys, what) if clock.now() - fetched_at < _KEEP_SECONDS else None
+        if not (found := found or id_tokens.verify(token, self._fetch_keys(), what)):
+            raise BadAnswer(f"its {what} is not signed by any of its published keys")
         return found
 
     def _fetch_keys(self) -> list[Json]:
-        listed = list_in(as_object(self.transport.fetch(self._discovery().keys_url)), "keys")
+        listed = list_in(as_object(self.transport.fetch_public(self._discovery().keys_url)), "keys")
         self._keys = clock.now(), [key for key in listed if isinstance(key, dict)]
         return self._keys[1]
 
@@ -116,36 +127,58 @@ class OpenId(OAuthClient):
         return self._server().issuer
 
     def _is_fresh(self, claims: Json, parameters: AuthorizationParameters) -> bool:
-        # The request passes through the browser, where `max_age` can be taken out. So silence is no yes.
+        # The request passes through the browser, where `max_age` can be taken out. So the claim has to be there.
         if (signed_in_at := claims.get("auth_time")) is None:
             return not self._discovery().tells_auth_time
-        return (
-            isinstance(signed_in_at, int | float) and signed_in_at >= parameters.asked_at - id_tokens.LEEWAY
-        )
+        if not re.fullmatch(r"[0-9]+(\.[0-9]+)?", str(signed_in_at)):
+            return False
+        # The upper bound, since any time in milliseconds would pass the lower one.
+        return parameters.asked_at - id_tokens.LEEWAY <= float(signed_in_at) <= clock.now() + id_tokens.LEEWAY
 
-    def _userinfo(self, tokens: Json, claims: Json) -> Json:
+    def _userinfo(self, tokens: Json, person: Person) -> Json:
         if not (url := self._discovery().userinfo_url):
             return {}
-        try:
-            answer = as_object(self._fetch_as_person(url, tokens))
-        except (BadAnswer, Unreachable):
-            if text_in(claims, "email"):
-                return {}
-            raise
-        if answer.get("sub") != claims["sub"]:
+        answer = self._fetch_as_person(_safe(url, "userinfo_endpoint"), tokens)
+        userinfo = self._signed_userinfo(answer) if isinstance(answer, str) else as_object(answer)
+        if id_tokens.subject_in(userinfo) != person.subject:
             raise BadAnswer("its userinfo is about someone else")
-        return answer
+        return userinfo
+
+    def _signed_userinfo(self, token: str) -> Json:
+        claims, _ = self._verified(token, "userinfo")
+        issuer, ours = self._server().issuer, self.provider.client_id
+        if claims.get("iss", issuer) != issuer or ours not in (
+            claims.get("aud", ours),
+            *list_in(claims, "aud"),
+        ):
+            raise BadAnswer("its userinfo is from another issuer, or for another client")
+        return claims
 
     def _vouches_for_email(self, claims: Json) -> bool:
         return is_true(claims.get("email_verified"))
 
 
 def is_true(claim: object) -> bool:
-    """Some providers put it in quotes."""
-    return claim is True or claim == "true"
+    """Whether a claim says yes. Some providers put it in quotes, and Microsoft may send "1"."""
+    return str(claim).lower() in ("true", "1")
+
+
+def _name_in(claims: Json) -> str | None:
+    parts = (text_in(claims, "given_name"), text_in(claims, "family_name"))
+    return text_in(claims, "name") or " ".join(filter(None, parts)) or None
+
+
+def _has_same_email(one: Json, other: Json) -> bool:
+    """Whether they differ in ASCII case at most. Unicode's case rules would make two mailboxes one."""
+    first, second = (text_in(each, "email") or "" for each in (one, other))
+    return first.translate(_ASCII_LOWER) == second.translate(_ASCII_LOWER)
 
 
 def _url_in(document: Json, name: str) -> str:
-    if not is_safe_url(url := text_in(document, name) or ""):
+    return _safe(text_in(document, name) or "", name)
+
+
+def _safe(url: str, name: str) -> str:
+    if not is_safe_url(url):
         raise BadAnswer(f"its discovery document has no https URL as {name}")
     return url

@@ -1,6 +1,5 @@
 """Fetch JSON from a provider, within limits of time, size and threads."""
 
-import http.client
 import json
 import ssl
 import threading
@@ -8,17 +7,21 @@ import time
 import urllib.request
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cache, cached_property
+from http.client import HTTPException, HTTPResponse
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
+from authapp.domain.text import printable
 from authapp.infra.webhooks.replies import describe
-from authapp.methods.providers.protocol.messages import BadAnswer, Unreachable, error_code
-from authapp.settings.providers import MAX_WAITING
+from authapp.methods.providers.protocol.messages import BadAnswer, Unreachable, error_in
+from authapp.settings.providers import MAX_WAITING, is_safe_url
 
 # For all the requests that one page needs, from looking up the host to the last byte.
 TIMEOUT_SECONDS = 10.0
 _MAX_BYTES = 512 * 1024
+_MAX_REDIRECTS = 3
 
 T = TypeVar("T")
 
@@ -38,21 +41,31 @@ class Transport:
         except TimeoutError as error:
             raise Unreachable(describe(error)) from None
 
-    def fetch(self, url: str, headers: Mapping[str, str] | None = None, form: str | None = None) -> Any:
-        """A POST if there is a `form`."""
-        where = url.partition("?")[0]
+    def fetch_public(self, url: str) -> Any:
+        """Fetch a document that needs no secret, following redirects within its origin."""
+        for _ in range(1 + _MAX_REDIRECTS):
+            response, body = self._answer(url, {}, None)
+            if not (300 <= response.status < 400 and (location := response.getheader("Location"))):
+                return _parsed(url, response, body)
+            url = _redirected(url, location)
+        raise BadAnswer(f"{_where(url)} redirects too often")
+
+    def fetch(self, url: str, headers: Mapping[str, str], form: str | None = None) -> Any:
+        """Send a request with a secret: a POST if there is a `form`. A redirect would take the secret along."""
+        return _parsed(url, *self._answer(url, headers, form))
+
+    def _answer(self, url: str, headers: Mapping[str, str], form: str | None) -> tuple[HTTPResponse, bytes]:
         try:
-            status, body = self._exchange(url, headers or {}, form)
-        except (OSError, http.client.HTTPException) as error:
+            return self._exchange(url, headers, form)
+        except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", None)
             raise Unreachable(
-                f"{where}: {describe(cause if isinstance(cause, OSError) else error)}"
+                f"{_where(url)}: {describe(cause if isinstance(cause, OSError) else error)}"
             ) from None
         except ValueError:
-            raise BadAnswer(f"{where}: no valid request could be made from its earlier answers") from None
-        if status >= 500 or status == 429:
-            raise Unreachable(f"{where} answered {status}")
-        return _parsed(where, status, body)
+            raise BadAnswer(
+                f"{_where(url)}: no valid request could be made from its earlier answers"
+            ) from None
 
     def _run(self, work: Callable[[], T], outcome: Future[T]) -> None:
         try:
@@ -62,7 +75,7 @@ class Transport:
         finally:
             self._places.release()
 
-    def _exchange(self, url: str, headers: Mapping[str, str], form: str | None) -> tuple[int, bytes]:
+    def _exchange(self, url: str, headers: Mapping[str, str], form: str | None) -> tuple[HTTPResponse, bytes]:
         headers = {"Accept": "application/json", "User-Agent": "authapp", **headers}
         request = urllib.request.Request(url, form.encode() if form else None, dict(headers))  # noqa: S310
         deadline, body = time.monotonic() + TIMEOUT_SECONDS, b""
@@ -73,11 +86,11 @@ class Transport:
                     raise BadAnswer(f"{urlsplit(url).hostname} answered with over {_MAX_BYTES // 1024} KiB")
                 if time.monotonic() > deadline:
                     raise TimeoutError
-            return response.status, body
+            return response, body
 
     @cached_property
     def _opener(self) -> urllib.request.OpenerDirector:
-        """It follows no redirect, which would take a secret along. Only https goes through HTTPS_PROXY."""
+        """An opener that follows no redirect by itself. Only https goes through HTTPS_PROXY."""
         opener, proxy = urllib.request.OpenerDirector(), urllib.request.getproxies().get("https")
         opener.add_handler(urllib.request.ProxyHandler({"https": proxy} if proxy else {}))
         opener.add_handler(urllib.request.HTTPHandler())
@@ -91,16 +104,36 @@ def _tls() -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-def _parsed(where: str, status: int, body: bytes) -> Any:
+def _where(url: str) -> str:
+    return url.partition("?")[0]
+
+
+def _redirected(url: str, location: str) -> str:
+    """Where a redirect leads. Another host or port, or plain http, may be someone else, with keys of their own."""
+    with suppress(ValueError):
+        if is_safe_url(target := urljoin(url, location)) and _origin(target) == _origin(url):
+            return target
+    raise BadAnswer(f"{_where(url)} redirects to {printable(_where(location), 200)!a}, outside its origin")
+
+
+def _origin(url: str) -> tuple[str, str | None, int]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
+
+
+def _parsed(url: str, response: HTTPResponse, body: bytes) -> Any:
+    """The body of a good answer: a JSON object or list, or a JWT as text."""
     try:
         answer = json.loads(body)
     except (ValueError, RecursionError):
         answer = None
     # GitHub refuses with status 200.
-    if isinstance(answer, dict) and answer.get("error"):
-        raise BadAnswer(f"{where} answered {error_code(answer['error'])}")
-    if status != 200:
-        raise BadAnswer(f"{where} answered {status}")
+    error = f" with {error_in(answer)}" if isinstance(answer, dict) and answer.get("error") else ""
+    if error or response.status != 200:
+        kind = Unreachable if response.status >= 500 or response.status == 429 else BadAnswer
+        raise kind(f"{_where(url)} answered {response.status}{error}")
+    if response.headers.get_content_type() == "application/jwt":
+        return body.decode(errors="replace").strip()
     if not isinstance(answer, dict | list):
-        raise BadAnswer(f"{where} did not answer with JSON")
+        raise BadAnswer(f"{_where(url)} did not answer with JSON")
     return answer
