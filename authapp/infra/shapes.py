@@ -17,7 +17,7 @@ _adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
 def from_fields(shape: type[T], fields: object) -> T | None:
-    """`fields` as a tuple or dataclass of that shape, or None. Digits become numbers, and unknown names are dropped."""
+    """`fields` in that shape, or None. Unless it is a strict model, digits become numbers and unknown names go."""
     try:
         value: T = _adapter(shape).validate_python(fields)
     except ValueError:

@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from authapp.domain import ids
 from authapp.domain.outbox import table
+from authapp.infra import shapes
 from authapp.infra.vault import Vault
 
 
@@ -49,8 +50,7 @@ def next_due(connection: sa.Connection, vault: Vault, now: float) -> Queued | No
     due = table.select().where(table.c.send_after <= now).order_by(table.c.send_after, table.c.number)
     if not (row := connection.execute(due.limit(1)).first()):
         return None
-    text = vault.unseal(row.sealed_letter)
-    letter = Letter(**json.loads(text)) if text else None
+    letter = shapes.from_json(Letter, vault.unseal(row.sealed_letter))
     return Queued(row.number, row.user_id, row.attempts, row.queued_at, letter)
 
 

@@ -20,6 +20,7 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.checked_secrets import CheckedSecret, Hs256
 from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
+from authapp.infra import shapes
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.compact_json import CompactEncoder
 
@@ -37,6 +38,18 @@ class PageToken:
     name: str | None
     issued_at: float
     expires_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Claims:
+    sub: str
+    sid: str
+    iat: int
+    exp: int
+    email: str
+    name: str | None
+    auth_time: int
+    amr: tuple[str, ...]
 
 
 class PageTokenCodec:
@@ -85,16 +98,10 @@ class PageTokenCodec:
 
 
 def _read(payload: bytes) -> PageToken:
-    claims = json.loads(payload)
-    identity = Identity(
-        user_id=claims["sub"],
-        session_id=claims["sid"],
-        email=claims["email"],
-        roles=(),
-        auth_time=claims["auth_time"],
-        amr=tuple(claims["amr"]),
-    )
-    return PageToken(identity, claims["name"], claims["iat"], claims["exp"])
+    if not (claims := shapes.from_fields(_Claims, json.loads(payload))):
+        raise ValueError("not the claims of a page token")
+    identity = Identity(claims.sub, claims.sid, claims.email, (), claims.auth_time, claims.amr)
+    return PageToken(identity, claims.name, claims.iat, claims.exp)
 
 
 def _derive(key: SigningKey, purpose: str) -> bytes:

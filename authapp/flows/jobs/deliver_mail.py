@@ -59,7 +59,9 @@ def _deliver(services: Services, queued: Queued, stopping: Callable[[], bool]) -
 
 def _send(services: Services, queued: Queued, stopping: Callable[[], bool]) -> None:
     if not queued.letter:
-        raise MessageDeferred("it was sealed under a SECRET_KEY that this process does not list")
+        raise MessageDeferred(
+            "it was sealed under a SECRET_KEY that this process does not list, or by another release"
+        )
     try:
         message = services.composer.compose(queued.letter)
         if services.mail_transport:
