@@ -1,7 +1,7 @@
 """A user as the app sees them. This is public, and kept for ever."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -20,8 +20,12 @@ class User:
     is_active: bool
     email_verified: bool
     created_at: datetime
-    claims: dict[str, Any] = field(hash=False)
+    claims: dict[str, Any]
     external_id: str | None
+
+    def __hash__(self) -> int:
+        """The hash of the id, as for the `current_user` that equals it."""
+        return hash(self.id)
 
 
 def public_user(user: Profile) -> User:

@@ -1,19 +1,45 @@
 """`current_user`: whoever is asking for this page."""
 
+from dataclasses import fields
 from datetime import datetime
 from typing import Any
 
 from flask import has_request_context
 
+from authapp.domain import public_user
 from authapp.domain.users import User
-from authapp.embedding.calls import mounted_site, ready_services
-from authapp.embedding.guard import adopt_bearer
+from authapp.embedding.calls import ready_services
 from authapp.embedding.visits import optional_visitor
 from authapp.flows.sessions.visitors import Visitor, user_of
 from authapp.infra.clock import as_datetime
 
+_FIELDS = ("is_authenticated", "is_anonymous", *(each.name for each in fields(public_user.User)))
 
-class CurrentUser:
+
+class _Person:
+    """Compares, hashes and prints as the user's id, because caches make their keys in those ways."""
+
+    __slots__ = ()
+    id: Any
+
+    def __bool__(self) -> bool:
+        return self.id is not None
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.id == other.id) if isinstance(other, _Person | public_user.User) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def __repr__(self) -> str:
+        return f"<authapp.current_user {self.id or 'visitor'}>"
+
+
+class CopiedUser(_Person):
+    """The fields of `current_user` when it was copied or pickled. Apps' caches hold this class's name."""
+
+
+class CurrentUser(_Person):
     """`User`'s fields, which are empty for someone who is not signed in.
 
     `id`, `email` and `name` come with the cookie. The first use of any other field in a request costs one query.
@@ -66,22 +92,16 @@ class CurrentUser:
     def external_id(self) -> str | None:
         return user.external_id if (user := _user()) else None
 
-    def __bool__(self) -> bool:
-        return self.is_authenticated
-
-    def __repr__(self) -> str:
-        return "<authapp.current_user>"
+    def __reduce__(self) -> tuple[type[CopiedUser], tuple[()], dict[str, Any]]:
+        """A copy stays this person. Another CurrentUser would be whoever reads it later."""
+        return CopiedUser, (), {name: getattr(self, name) for name in _FIELDS}
 
 
 current_user = CurrentUser()
 
 
 def _visitor() -> Visitor | None:
-    if not has_request_context():
-        return None
-    mounted_site()
-    adopt_bearer()
-    return optional_visitor()
+    return optional_visitor() if has_request_context() else None
 
 
 def _user() -> User | None:

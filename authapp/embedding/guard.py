@@ -24,11 +24,6 @@ from authapp.web.visitor import with_latest_sign_in
 
 P = ParamSpec("P")
 
-# In the request's environ: `g` can outlive a request, and would hand its identity to the next.
-_IDENTITY, _BEARER = "authapp.identity", "authapp.bearer"
-# Set by `login_required`, once it has let the request in.
-GUARDED_BY_COOKIE = "authapp.guarded_by_cookie"
-
 
 @overload
 def require_sign_in(view: Callable[P, Any], /) -> Callable[P, Any]: ...
@@ -50,7 +45,7 @@ def require_sign_in(
         @functools.wraps(view)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> Any:
             try:
-                request.environ[_IDENTITY] = _admit(role, window)
+                _admit(role, window)
             except Refusal as refusal:
                 # Not raised: a blueprint's catch-all handler would turn it into a 500.
                 return refusal_response(refusal)
@@ -72,27 +67,20 @@ def checked_arguments(guard: str, view: object, role: str | None, recent: bool |
 
 def current_identity() -> Identity:
     """Who this request is from. In a view with no guard, checks the token now and raises Refusal if it is no good."""
-    if _IDENTITY not in request.environ:
-        visitor = request.environ.get(GUARDED_BY_COOKIE)
-        request.environ[_IDENTITY] = _identity_of(visitor) if visitor else _admit(None, False)
-    identity: Identity = request.environ[_IDENTITY]
-    return identity
+    visit = visits.current()
+    if not (admitted_by := visit.credentials.admitted_by):
+        return _admit(None, False)
+    if not visit.identity:
+        find = visits.guarded_visitor if admitted_by == "cookie" else visits.bearer_visitor
+        visit.identity = _identity_of(find(visit))
+    return visit.identity
 
 
-def adopt_bearer() -> None:
-    """Make `current_user` whoever `require_sign_in` let in. It costs a query, so it waits until that is read."""
-    if claimed := request.environ.pop(_BEARER, None):
-        with ready_services() as services:
-            user = current_user(services, claimed)
-        visits.adopt(Visitor(replace(claimed, email=user.email), user.name, user))
-
-
-def _identity_of(visitor: Visitor) -> Identity:
+def _identity_of(visitor: Visitor | None) -> Identity:
     with ready_services() as services:
-        user = user_of(services, visitor)
+        if not (visitor and (user := user_of(services, visitor))):
+            raise Refusal("session_revoked")
         claimed = with_latest_sign_in(mounted_site(), request.environ, visitor)
-    if not user:
-        raise Refusal("session_revoked")
     return _public(replace(claimed, email=user.email, roles=user.roles, claims=user.claims))
 
 
@@ -107,8 +95,10 @@ def _admit(role: str | None, window: bool | int) -> Identity:
     if window:
         seconds = services.settings.reauth_window if window is True else window
         require_recent_sign_in(claimed.auth_time, seconds, clock.now())
-    request.environ[_BEARER] = claimed
-    return _public(claimed)
+    visit = visits.current()
+    visit.credentials.bearer, visit.credentials.admitted_by = claimed, "bearer"
+    visit.identity = _public(claimed)
+    return visit.identity
 
 
 def _public(claimed: access.Identity) -> Identity:

@@ -40,6 +40,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     _add_template_globals(app)
     user_updated.connect(visits.follow_change, app)
     request_finished.connect(visits.keep_from_caches, app)
+    app.teardown_request(visits.note_socket_user)
     app.wsgi_app = _Dispatcher(app, guest)  # type: ignore[method-assign]
 
 

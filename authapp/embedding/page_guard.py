@@ -10,7 +10,7 @@ from werkzeug.exceptions import Forbidden, ServiceUnavailable
 
 from authapp.embedding import visits
 from authapp.embedding.calls import Duration, mounted_site, ready_services
-from authapp.embedding.guard import GUARDED_BY_COOKIE, checked_arguments
+from authapp.embedding.guard import checked_arguments
 from authapp.errors import Refusal, SettingsError
 from authapp.flows.sessions.visitors import Visitor, user_of
 from authapp.infra import clock
@@ -56,7 +56,8 @@ def login_required(
 def _turn_away(site: Site, role: str | None, window: bool | int) -> Response | None:
     if visits.is_forged_request():
         raise refusal_of_forgery(request.environ, site.services.settings, is_api=False)
-    if not (visitor := visits.guarded_visitor()):
+    visit = visits.current()
+    if not (visitor := visits.guarded_visitor(visit)):
         return _detour(site)
     if role:
         with ready_services() as services:
@@ -66,7 +67,7 @@ def _turn_away(site: Site, role: str | None, window: bool | int) -> Response | N
     if window and not _is_recent(site, visitor, window):
         navigation.discard_body()
         return resume.to_confirm(navigation.page_to_return_to())
-    request.environ[GUARDED_BY_COOKIE] = visitor
+    visit.credentials.admitted_by, visit.identity = "cookie", None
     return None
 
 

@@ -52,6 +52,10 @@ class NewSession:
     def __init__(self, grant: Grant) -> None:
         self._grant = grant
 
+    def __repr__(self) -> str:
+        """Names the session. The default names a memory address, which a cache would meet again for another."""
+        return f"<authapp.NewSession {self.session_id}>"
+
     @property
     def session_id(self) -> str:
         return self._grant.session_id

@@ -1,59 +1,137 @@
-"""Who is asking for one of the host's pages. Nothing here runs until a view or a template wants to know."""
+"""Who is asking for one of the host's pages. Nothing here runs until a view or a template wants to know.
+
+An ordinary request is checked once, so that its view has one user throughout. What lives longer is checked again:
+each Socket.IO event, and each second of a WebSocket, a streamed response or a context that a thread has kept.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Literal
 
 from flask import after_this_request, current_app, has_request_context, redirect, request, session
 from werkzeug import Response
 
 from authapp.domain.public_user import User
-from authapp.embedding.calls import ready_services
+from authapp.domain.tokens import access
+from authapp.embedding.calls import mounted_site, ready_services
+from authapp.embedding.results import Identity
 from authapp.errors import Refusal
-from authapp.flows.sessions.visitors import Visitor
+from authapp.flows.sessions.authenticate import current_user
+from authapp.flows.sessions.visitors import Visitor, still_signed_in
+from authapp.infra import clock
 from authapp.settings.pages import covers
 from authapp.web import navigation, resume
 from authapp.web.context import site
 from authapp.web.middleware.forgery import may_be_forged_change
 from authapp.web.visitor import find_visitor, live_session_id
 
-# In the request's environ: `g` can outlive a request, and would hand its visitor to the next.
-_VISITOR, _MARK = "authapp.visitor", "authapp.cache_mark"
+# Never in `g`, which can outlive a request, and would hand its user to the next.
+_VISIT, _CREDENTIALS = "_authapp_visit", "authapp.credentials"
+_MARK, _FINISHED = "authapp.cache_mark", "authapp.finished"
+_RECHECK_SECONDS = 1
 
 
-def guarded_visitor() -> Visitor | None:
-    """Raises Refusal in an outage."""
+@dataclass(slots=True, repr=False)
+class Credentials:
+    """Whom the cookie and the bearer token were found to stand for. They stay in the environ of a connection."""
+
+    # An environ that was copied for a subrequest may have been given other headers.
+    headers: tuple[str | None, str | None]
+    cookie: access.Identity | None = None
+    bearer: access.Identity | None = None
+    admitted_by: Literal["cookie", "bearer"] | None = None
+
+
+@dataclass(slots=True, repr=False)
+class Visit:
+    """What one check of the credentials has found. It stays on the request object."""
+
+    credentials: Credentials
+    began_at: float
+    is_first: bool
+    # By "cookie" or "bearer", once that has been looked up.
+    visitors: dict[str, Visitor | None] = field(default_factory=dict)
+    identity: Identity | None = None
+
+
+def current() -> Visit:
+    visit: Visit | None = getattr(request, _VISIT, None)
+    now = clock.now()
+    if visit and not (abs(now - visit.began_at) >= _RECHECK_SECONDS and _lives_on()):
+        return visit
+    mounted_site()
     environ = request.environ
-    if not environ.get(_VISITOR):
-        with ready_services():
-            environ[_VISITOR] = visitor = find_visitor(site(), environ)
+    headers = environ.get("HTTP_COOKIE"), environ.get("HTTP_AUTHORIZATION")
+    earlier = environ.get(_CREDENTIALS)
+    if is_first := not earlier or earlier.headers != headers:
+        environ[_CREDENTIALS] = Credentials(headers)
+    visit = Visit(environ[_CREDENTIALS], now, is_first)
+    setattr(request, _VISIT, visit)
+    return visit
+
+
+def _lives_on() -> bool:
+    environ = request.environ
+    return _FINISHED in environ or "HTTP_SEC_WEBSOCKET_KEY" in environ or _is_socket_io_event()
+
+
+def _is_socket_io_event() -> bool:
+    """Flask-SocketIO gives each event a new request, on the environ of its connection, and sets `request.sid`."""
+    return "sid" in vars(request)
+
+
+def guarded_visitor(visit: Visit) -> Visitor | None:
+    """Whom the page cookie stands for. Raises Refusal in an outage."""
+    if not (visitor := visit.visitors.get("cookie")):
+        environ, known = request.environ, visit.credentials.cookie
+        with ready_services() as services:
+            visitor = still_signed_in(services, known) if known else find_visitor(site(), environ)
+        if visitor:
+            visit.credentials.cookie = visitor.identity
+        visit.visitors["cookie"] = visitor
         environ[_MARK] = _not_stored if visitor else _private
-    found: Visitor | None = environ[_VISITOR]
-    return found
+    return visitor
+
+
+def bearer_visitor(visit: Visit) -> Visitor | None:
+    """Whom `require_sign_in` let in. It costs a query, so it waits until someone asks."""
+    if "bearer" not in visit.visitors and (claimed := visit.credentials.bearer):
+        with ready_services() as services:
+            if visit.is_first:
+                user = current_user(services, claimed)
+                visit.visitors["bearer"] = Visitor(replace(claimed, email=user.email), user.name, user)
+            else:
+                visit.visitors["bearer"] = still_signed_in(services, claimed)
+    return visit.visitors.get("bearer")
 
 
 def optional_visitor() -> Visitor | None:
-    """For a page that anyone may see, which an outage or a forged request leaves anonymous."""
-    environ = request.environ
-    if _VISITOR not in environ:
-        environ[_VISITOR] = None
+    """Whom a guard let in, or else the cookie's user. An outage or a forged request leaves a page anonymous."""
+    visit = current()
+    if visit.credentials.admitted_by == "bearer":
+        return bearer_visitor(visit)
+    if "cookie" not in visit.visitors:
         try:
-            if not is_forged_request() and not guarded_visitor():
+            if not is_forged_request() and not guarded_visitor(visit) and visit.is_first:
                 _renew_if_possible()
         except Refusal:
-            environ[_MARK] = _not_stored
-    found: Visitor | None = environ[_VISITOR]
-    return found
+            request.environ[_MARK] = _not_stored
+        visit.visitors.setdefault("cookie", None)
+    return visit.visitors["cookie"]
 
 
-def adopt(visitor: Visitor) -> None:
-    """For someone who came with a bearer token, and not with the cookie."""
-    request.environ[_VISITOR] = visitor
+def note_socket_user(_error: object) -> None:
+    """Runs as a request is torn down. A connection's cookie may have expired by the first event that asks."""
+    if _is_socket_io_event() and _CREDENTIALS not in request.environ:
+        optional_visitor()
 
 
 def keep_from_caches(_sender: object, response: Response, **_more: object) -> None:
     """Receives `request_finished`, which comes after every hook of the host's that could still ask who this is."""
-    if mark := request.environ.get(_MARK):
+    environ = request.environ
+    environ[_FINISHED] = True
+    if mark := environ.get(_MARK):
         mark(response)
     elif _may_ask_while_streaming(response):
         _not_stored(response)
@@ -66,13 +144,11 @@ def _may_ask_while_streaming(response: Response) -> bool:
 
 def follow_change(_sender: object, user: User, **_more: object) -> None:
     """Receives `user_updated`, so that a view which changes its visitor's name can show the new one."""
-    visitor: Visitor | None = request.environ.get(_VISITOR) if has_request_context() else None
-    if visitor and visitor.identity.user_id == user.id:
-        visitor.identity, visitor.name, visitor.user = (
-            replace(visitor.identity, email=user.email),
-            user.name,
-            None,
-        )
+    visit: Visit | None = getattr(request, _VISIT, None) if has_request_context() else None
+    for visitor in visit.visitors.values() if visit else ():
+        if visitor and visitor.identity.user_id == user.id:
+            visitor.identity = replace(visitor.identity, email=user.email)
+            visitor.name, visitor.user = user.name, None
 
 
 def is_forged_request() -> bool:

@@ -24,8 +24,14 @@ _USER_OF_LIVE_SESSION = (
 )
 
 
-def user_of_live_session(connection: sa.Connection, session_id: str) -> users.User | None:
-    row = connection.execute(_USER_OF_LIVE_SESSION, {"session_id": session_id}).first()
+def user_of_live_session(
+    connection: sa.Connection, session_id: str, *, live_at: float | None = None
+) -> users.User | None:
+    """Without `live_at` the session's expiry is not looked at, since an unexpired token vouches for that."""
+    query = (
+        _USER_OF_LIVE_SESSION if live_at is None else _USER_OF_LIVE_SESSION.where(sessions.is_live(live_at))
+    )
+    row = connection.execute(query, {"session_id": session_id}).first()
     return users.from_row(row) if row else None
 
 

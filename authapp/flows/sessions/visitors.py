@@ -43,6 +43,16 @@ def by_access_tokens(services: Services, unverified: Sequence[str]) -> list[Visi
     return found
 
 
+def still_signed_in(services: Services, identity: Identity) -> Visitor | None:
+    """Check a session again, for a connection that may have outlived its token.
+
+    Only the database can tell: Redis knows nothing of expiry, and forgets a sign-out once its tokens have expired.
+    """
+    with services.database.read() as connection:
+        user = page_checks.user_of_live_session(connection, identity.session_id, live_at=clock.now())
+    return Visitor(replace(identity, email=user.email), user.name, user) if user else None
+
+
 def user_of(services: Services, visitor: Visitor) -> User | None:
     """As the database has them now. None if they have been disabled or deleted since."""
     if not visitor.user:
