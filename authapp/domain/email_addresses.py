@@ -96,6 +96,15 @@ def is_same_mailbox(text: str, stored: str) -> bool:
     return _literal(text) == stored and not any(disguised)
 
 
+def is_look_alike(text: str | None, stored: str) -> bool:
+    """Whether `text` is another mailbox, which version 0.2 would have stored as this one."""
+    if not text or (text.isascii() and "xn--" not in text.lower()):
+        return False
+    with suppress(Refusal):
+        return _plainest(text) == stored and not is_same_mailbox(text, stored)
+    return False
+
+
 def is_spelling_of(text: str, stored: str) -> bool:
     """Whether the two have one domain, and differ before the @-sign only in what tidying removes."""
     try:

@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from authapp.domain import audit, claims, ids, users
-from authapp.domain.email_addresses import folded
+from authapp.domain.email_addresses import folded, spellings
 from authapp.domain.text import split_list
 from authapp.infra.database.connections import Condition, Moment, metadata, upsert
 
@@ -61,8 +61,12 @@ def sent_to(email: str) -> Condition:
     return table.c.mailbox == folded(email)
 
 
+def sent_by(actor: str, now: float) -> Condition:
+    return (table.c.invited_by == actor) & (table.c.expires_at > now)
+
+
 def is_open(now: float) -> Condition:
-    """An administrator who loses the role must not keep a way back in, as an invitation to themselves."""
+    """Unexpired, and from someone who may invite: version 0.2 kept those of an administrator who lost the role."""
     user = users.table.c
     by_admin = sa.exists().where(
         user.id == table.c.invited_by, user.is_active, users.has_role(users.ADMIN_ROLE)
@@ -82,6 +86,13 @@ def find(
 
 def remove(connection: sa.Connection, condition: Condition) -> list[Invitation]:
     return [_from_row(row) for row in connection.execute(table.delete().where(condition).returning(table))]
+
+
+def remove_refused_for(connection: sa.Connection, stored_email: str) -> None:
+    """Remove the invitation that an account with this email address stands in the way of. A look-alike's stays."""
+    invited = connection.scalar(sa.select(table.c.email).where(sent_to(stored_email)))
+    if invited and stored_email in spellings(invited):
+        remove(connection, sent_to(stored_email))
 
 
 def _from_row(row: sa.Row[Any]) -> Invitation:

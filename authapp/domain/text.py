@@ -26,6 +26,12 @@ def clean_name(text: str | None, field: str = "name") -> str | None:
     return name or None
 
 
+def fitted_name(text: str) -> str:
+    """Cut a name that nobody here can mend, such as a provider's, to one that `clean_name` takes."""
+    line = without_unsafe(" ".join(text.split()))[: 4 * MAX_NAME_LENGTH]
+    return unicodedata.normalize("NFC", line)[:MAX_NAME_LENGTH]
+
+
 def clean_roles(roles: Iterable[str]) -> tuple[str, ...]:
     cleaned = tuple(sorted({role.strip() for role in roles} - {""}))
     if len(cleaned) > MAX_ROLES:

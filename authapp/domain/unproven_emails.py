@@ -29,5 +29,6 @@ def add(connection: sa.Connection, user: User) -> None:
     connection.execute(table.insert().values(user_id=user.id, email=user.email))
 
 
-def remove(connection: sa.Connection, user: User) -> None:
-    connection.execute(table.delete().where(table.c.user_id == user.id))
+def remove(connection: sa.Connection, user: User) -> bool:
+    """Returns whether there was a row."""
+    return bool(connection.execute(table.delete().where(table.c.user_id == user.id)).rowcount)

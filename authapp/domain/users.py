@@ -162,6 +162,11 @@ def update(connection: sa.Connection, user_id: str, **values: object) -> None:
     connection.execute(table.update().where(table.c.id == user_id).values(values))
 
 
+def set_password(connection: sa.Connection, user: User, password_hash: str | None) -> None:
+    """Store another password, or none. The caller holds the user's lock."""
+    update(connection, user.id, password_hash=password_hash, password_version=user.password_version + 1)
+
+
 def note_sign_in(connection: sa.Connection, user_id: str, now: float) -> None:
     _NOTE_SIGN_IN.run(connection, {"user_id": user_id, "now": now})
 

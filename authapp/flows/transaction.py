@@ -10,15 +10,17 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, limits, users
+from authapp.domain import audit, devices, endings, invitations, limits, users
 from authapp.domain.announcements import Announcement, Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.limits import Bucket
 from authapp.domain.mail import outbox
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import page_checks, revocations
 from authapp.domain.sessions.model import EndReason, Session
+from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import Profile, User
 from authapp.domain.webhooks import queue as webhooks
@@ -81,14 +83,45 @@ class Transaction:
             self._publish([Announcement(change, user, session)])
 
     def update_user(self, user: User, **fields: Any) -> User:
-        """Store and announce new values for fields of the user's Profile. The caller holds the user's lock."""
+        """Store and announce new values for the user's Profile, and end what they end. The caller holds its lock."""
         changed = replace(user, **fields)
         # Compared as stored, since in Python a claim of 1 equals one of True.
         if users.as_row(changed) != users.as_row(user):
             users.update(self.connection, user.id, **users.as_columns(fields))
             self.revoked.update(page_checks.note_change(self.connection, user.id, self.services.settings))
             self.announce(Change.USER_UPDATED, changed)
+        for cause in endings.causes_in(user, changed):
+            self.end(cause, user)
         return changed
+
+    def end(
+        self, cause: Cause, user: User, *, keep_session: str | None = None, keep_browser: str | None = None
+    ) -> int:
+        """End all that `cause` ends, by the table in domain/endings.py. Returns how many sessions that was."""
+        ends = endings.RULES[cause]
+        self.end_unfinished(cause, user.id)
+        if ends.known_browsers:
+            devices.forget_all_but(self.connection, user.id, keep_browser)
+        if ends.invitations_sent:
+            for invitation in invitations.remove(self.connection, invitations.sent_by(user.id, self.now)):
+                self.record(EventKind.INVITATION_WITHDRAWN, None, detail=invitation.email)
+        if ends.invitation_received:
+            invitations.remove_refused_for(self.connection, user.email)
+            audit.attach_invitations(self.connection, user.email, user.id)
+            outbox.remove_invitations(self.connection, self.services.mail_vault, user.email)
+        if not ends.sessions:
+            return 0
+        return self.end_sessions(
+            sessions.of_user(user.id) & ~sessions.with_id(keep_session or ""), ends.sessions
+        )
+
+    def end_unfinished(self, cause: Cause, user_id: str | None) -> None:
+        """End the set-ups, links and waiting sign-ins that `cause` ends: one user's, or with no id everyone's."""
+        ends = endings.RULES[cause]
+        if ends.set_up:
+            for method in self.services.methods:
+                method.cancel_set_up(self.connection, user_id)
+        one_time.discard(self.connection, user_id, [each for each in one_time.Purpose if getattr(ends, each)])
 
     def end_sessions(self, condition: Condition, reason: EndReason) -> int:
         """`condition` is asked again afterwards, so it must not depend on whether a session has ended."""
@@ -110,21 +143,26 @@ class Transaction:
         return ended
 
     def send_mail(self, template: str, user: User, *, to: str | None = None, **context: str | None) -> None:
-        """Every message can name the device, place and time of the request that caused it."""
+        """Queue a message. It can name the request that caused it, or say that an administrator did."""
         if not user.email_verified and "link" not in context:
             # Anyone can register someone else's email address, and then set off alerts.
             bucket = limits.ALERTS_PER_UNCONFIRMED_RECIPIENT.of(user.email, template)
             if not self.services.limiter.use_if_free(self.connection, [bucket], self.now):
                 return
-        ip = self.client.ip
-        place = self.services.geoip.locate(ip)
-        origin = {"device": self._client_device(), "place": f"{place} ({ip})" if place else ip}
-        if self.actor not in (None, audit.APPLICATION):
-            origin = {"by_admin": "yes"}
+        # An operator's device and IP address, or their backend's, are not the owner's business.
+        facts: dict[str, str | None] = {"by_admin": "yes"} if self.actor else self.origin()
+        if not user.password_hash:
+            facts["passwordless"] = "yes"
         vault, recipient = self.services.mail_vault, to or user.email
         outbox.add(
-            self.connection, vault, template, recipient, origin | context, user_id=user.id, now=self.now
+            self.connection, vault, template, recipient, {**facts, **context}, user_id=user.id, now=self.now
         )
+
+    def origin(self) -> dict[str, str | None]:
+        """The request's device and place, for a message."""
+        ip = self.client.ip
+        place = self.services.geoip.locate(ip)
+        return {"device": self._client_device(), "place": f"{place} ({ip})" if place else ip}
 
     def _note_endings(self, ended: Sequence[Session]) -> None:
         revocations.add(self.connection, ended, self.now)

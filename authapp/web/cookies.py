@@ -124,9 +124,8 @@ class Cookies:
         if grant.device_id:
             headers += (self.marking(grant.device_id), *self.binding.offering(grant))
         if grant.receipt:
-            headers.append(
-                self.receipt.set(grant.receipt, self._settings.reauth_window if grant.remember else None)
-            )
+            lifetime = self._settings.session_max_ttl if grant.remember else None
+            headers.append(self.receipt.set(grant.receipt, lifetime))
         return headers + self.clearing_keys(grant.spent_keys) if grant.spent_keys else headers
 
     def new_key(self) -> Header:

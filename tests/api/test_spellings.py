@@ -2,6 +2,7 @@
 
 import unicodedata
 
+import idna
 import pytest
 
 from authapp.domain import user_search
@@ -45,7 +46,7 @@ def test_spellings_of_an_email_address_are_one_account(site):
             *("ＹＡＳＩＮ＠ｅｘａｍｐｌｅ．ｃｏｍ", "yasin@example。com"),
             *("\ufeffya\u00adsin\u200b@example.com\u200e", "\u202ayasin@example.com\u202c"),
         ],
-        "ali7@mail.example": ["ALİ7@MAİL.EXAMPLE", "alı7@maıl.example", "ali٧@mail.example"],
+        "ali7@mail.example": ["ALİ7@MAIL.EXAMPLE", "alı7@maıl.example", "ali٧@mail.example"],
         "ışık@example.com": ["IŞIK@example.com", "Işık@example.com"],
         "zoë@example.com": [unicodedata.normalize("NFD", "ZOË@example.com")],
         "bo@bücher.example": ["bo@xn--bcher-kva.example", "BO@BU\u0308CHER.example"],
@@ -60,6 +61,33 @@ def test_spellings_of_an_email_address_are_one_account(site):
 @sqlite_only
 def test_new_account_is_stored_without_the_keyboards_marks(site):
     assert site.registered("\u200bＹASİN＠example.com").user["email"] == PLAIN
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    ("typed", "domain"),
+    [
+        ("ada@xn--clinic-ryd.example", "cli\u0307nic.example"),
+        ("ADA@CLI\u0307NIC.example", "cli\u0307nic.example"),
+        ("ada@ΟΔΟΣ-a.example", "οδοσ-a.example"),
+        ("ada@faß.example", "faß.example"),
+        ("ada@ｃｌｉ\u200bｎｉｃ。example\u200e", "clinic.example"),
+    ],
+)
+def test_tidying_keeps_the_domain(site, typed, domain):
+    assert site.registered(typed).user["email"] == f"ada@{domain}"
+    assert last_mail(site)["To"] == f"ada@{idna.encode(domain).decode()}"
+    assert site.signed_in(typed).user["email"] == f"ada@{domain}"
+
+
+@sqlite_only
+def test_a_domain_that_may_be_either_of_two_is_refused_but_still_finds_an_account(site):
+    site.registered("ali@mail.example")
+    assert "in small letters" in site.device().register("VELİ@MAİL.EXAMPLE").json["fields"]["email"]
+    assert outcome(site.device().register("ada@ma\u200dil.example")) == (400, "invalid_request")
+    assert site.signed_in("ALİ@MAİL.EXAMPLE").user["email"] == "ali@mail.example"
+    assert outcome(forgot(site.device(), "ALİ@MAİL.EXAMPLE")) == 202
+    assert last_mail(site)["To"] == "ali@mail.example"
 
 
 @sqlite_only
@@ -95,7 +123,11 @@ def test_two_accounts_that_now_compare_equal_each_keep_their_spelling(site):
 
 @sqlite_only
 def test_lookalike_cannot_hold_the_plain_email_address(site):
-    for lookalike, plain in ((DOTLESS, PLAIN), ("bo@maıl.example", "bo@mail.example")):
+    for lookalike, plain in (
+        (DOTLESS, PLAIN),
+        ("bo@maıl.example", "bo@mail.example"),
+        ("cy@mai\u0307l.example", "cy@mail.example"),
+    ):
         site.registered(lookalike)
         assert site.registered(plain).user["email"] == plain
 
@@ -122,8 +154,13 @@ def test_reset_of_a_lookalike_buys_no_guesses_at_the_plain_account(site):
 @sqlite_only
 def test_host_that_vouches_for_a_lookalike_opens_nothing(site):
     site.registered("yasin@mail.example")
-    host_sessions.vouch_for(site.services, Client(), "YASİN＠mail.example", SessionOptions())
-    for lookalike in ("yasin@maıl.example", "yasin@mai\u0307l.example", "yasın@mail.example"):
+    host_sessions.vouch_for(site.services, Client(), " YASIN@Mail.example", SessionOptions())
+    for lookalike in (
+        "yasin@maıl.example",
+        "yasin@mai\u0307l.example",
+        "yasın@mail.example",
+        "YASİN＠mail.example",
+    ):
         with pytest.raises(Refusal, match="No user has"):
             host_sessions.vouch_for(site.services, Client(), lookalike, SessionOptions())
     assert len(site.sql("SELECT id FROM sessions")) == 2

@@ -167,7 +167,9 @@ def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
     assert outcome(device.call("DELETE", "/auth/profile")) == 204
 
     left = dump(site)
-    traces = (user_id, EMAIL, NEW_EMAIL, "Lovelace", "Difference engine", "203.0.113.77", "Safari on iOS")
+    # The id, which is random, stays in one event alone.
+    assert left.count(user_id) == 1 and site.events()[-1] == ("user_deleted", user_id)
+    traces = (EMAIL, NEW_EMAIL, "Lovelace", "Difference engine", "203.0.113.77", "Safari on iOS")
     assert [trace for trace in traces if trace in left] == []
     assert device.refresh_token is None
     assert tally([device.verify(), other.verify()]) == {REVOKED: 2}

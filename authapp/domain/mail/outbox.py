@@ -58,3 +58,13 @@ def postpone(connection: sa.Connection, queued: Queued, now: float, *, longest_w
     wait = min(2 ** min(queued.attempts, 20), longest_wait)
     values = {"attempts": queued.attempts + 1, "send_after": now + wait}
     connection.execute(table.update().where(table.c.number == queued.number).values(values))
+
+
+def remove_invitations(connection: sa.Connection, vault: Vault, recipient: str) -> None:
+    """Remove those that are still queued. They belong to no account, so they would outlast its deletion."""
+    ownerless = sa.select(table.c.number, table.c.sealed_letter).where(
+        table.c.user_id.is_(None), table.c.send_after.is_not(None)
+    )
+    for number, sealed in connection.execute(ownerless).all():
+        if json.loads(vault.unseal(sealed) or "{}").get("recipient") == recipient:
+            connection.execute(table.delete().where(table.c.number == number))

@@ -1,5 +1,6 @@
 """Tokens that work once: the links in mail, and the step between a password and its code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal
@@ -98,6 +99,7 @@ def spend(connection: sa.Connection, token: OneTimeToken) -> None:
     connection.execute(table.delete().where(table.c.digest == token.digest))
 
 
-def discard(connection: sa.Connection, user_id: str, *purposes: Purpose) -> None:
-    names = [purpose.value for purpose in purposes]
-    connection.execute(table.delete().where(table.c.user_id == user_id, table.c.purpose.in_(names)))
+def discard(connection: sa.Connection, user_id: str | None, purposes: Sequence[Purpose]) -> None:
+    """Delete one user's tokens, or with no `user_id` everyone's. Flows leave this to `Transaction.end`."""
+    statement = table.delete().where(table.c.purpose.in_([purpose.value for purpose in purposes]))
+    connection.execute(statement.where(table.c.user_id == user_id) if user_id else statement)

@@ -6,8 +6,8 @@ from authapp.domain import limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, folded
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
-from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
 from authapp.errors import Refusal, invalid
@@ -27,7 +27,7 @@ def request_change(services: Services, client: Client, identity: Identity, email
             limits.MAIL_PER_ACCOUNT.of(user.id),
             *links.mail_buckets(tx, Purpose.CHANGE_EMAIL, folded(email)),
         )
-        one_time.discard(tx.connection, user.id, Purpose.CHANGE_EMAIL)
+        tx.end(Cause.EMAIL_CHANGE_REQUESTED, user)
         link = links.new_link(tx, Purpose.CHANGE_EMAIL, user, email=email, session_id=identity.session_id)
         tx.send_mail("confirm_email", user, to=email, link=link)
         tx.record(EventKind.EMAIL_CHANGE_REQUESTED, user.id, detail=email)
@@ -41,14 +41,12 @@ def confirm_change(services: Services, client: Client, token: str) -> None:
         if not (asked_by and asked_by.is_live(tx.now)):
             raise Refusal("link_invalid", "The device that asked for this change was signed out. Ask again.")
         if (holder := users.by_email(tx.connection, email)) and holder.id != user.id:
-            raise _taken()
+            raise links.refuse_for_good(tx, link, _taken())
         try:
             moved = tx.update_user(user, email=email, email_verified=True)
         except sa.exc.IntegrityError:
             raise _taken() from None
         squatting.note_confirmed(tx, moved)
-        # Links that went to the old email address must not open the account any more.
-        one_time.discard(tx.connection, user.id, *Purpose)
         tx.record(EventKind.EMAIL_CHANGED, user.id, detail=email)
         tx.send_mail("email_changed", user, new_email=email)
 

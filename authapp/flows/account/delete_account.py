@@ -4,13 +4,13 @@ import logging
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, invitations, users
+from authapp.domain import audit, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
-from authapp.domain.sessions import model as sessions
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import page_checks
-from authapp.domain.sessions.model import EndReason, Transport
+from authapp.domain.sessions.model import Transport
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
@@ -33,16 +33,13 @@ def delete_own_account(services: Services, client: Client, identity: Identity) -
 
 def erase(tx: Transaction, user: User) -> None:
     refuse_if_last_admin(tx, user)
-    tx.end_sessions(sessions.of_user(user.id), EndReason.USER_DELETED)
-    invitations.remove(tx.connection, invitations.sent_to(user.email))
+    tx.end(Cause.DELETED, user)
     _delete_unless_in_use(tx, user)
     page_checks.forget_change(tx.connection, user.id)
     tx.announce(Change.USER_DELETED, user)
     tx.afterwards.append(lambda: forget_mail_of(tx.services, user.id))
-    # An operator answers for which account they deleted. Of one that its owner deleted, not even the id stays.
-    which = user.id if tx.actor else None
     audit.add(
-        tx.connection, [Event(EventKind.USER_DELETED.value, tx.now, None, actor=tx.actor, detail=which)]
+        tx.connection, [Event(EventKind.USER_DELETED.value, tx.now, None, actor=tx.actor, detail=user.id)]
     )
 
 

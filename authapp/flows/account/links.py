@@ -70,3 +70,9 @@ def open_token(
     if not (found and user and user.is_active and one_time.find(tx.connection, purpose, token, tx.now)):
         raise Refusal(code)
     return user, found
+
+
+def refuse_for_good(tx: Transaction, token: OneTimeToken, refusal: Refusal) -> Refusal:
+    """Spend a token that is refused for a reason which may pass, so that it cannot come back to life."""
+    one_time.spend(tx.connection, token)
+    return tx.after_commit(refusal)

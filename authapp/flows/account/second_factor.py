@@ -1,16 +1,16 @@
 """What follows when an account gains or loses a second factor, whichever method it is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.tokens import one_time
+from authapp.domain.endings import Cause
 from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Method, has_second_factor
+from authapp.flows.sign_in.method import Method, has_second_factor, second_steps
 from authapp.flows.transaction import Transaction, begin
 
 _ANOTHER_REMAINS = "another_remains"
@@ -24,7 +24,7 @@ def is_on(services: Services, user_id: str) -> bool:
 def note_added(tx: Transaction, user: User, what: str) -> None:
     """`what` is such as "an authenticator app"."""
     # A waiting sign-in that was offered another factor could otherwise replace this one.
-    one_time.discard(tx.connection, user.id, Purpose.SECOND_STEP)
+    tx.end(Cause.SECOND_FACTOR_CHANGED, user)
     tx.record(EventKind.MFA_ENABLED, user.id, detail=what)
     tx.send_mail("second_factor_changed", user, change="on")
 
@@ -52,22 +52,38 @@ def refuse_if_required(tx: Transaction, user: User) -> None:
         )
 
 
-def drop_backups_if_last(tx: Transaction, user: User) -> bool:
-    """After a removal. True if the account has no second factor left."""
-    if has_second_factor(tx.services.methods, tx.connection, user.id):
-        return False
-    for backup in (method for method in tx.services.methods if method.is_backup):
-        backup.remove(tx, user)
-    return True
+@contextmanager
+def removing(tx: Transaction, user: User) -> Iterator[None]:
+    """Every removal of a second factor happens in here. The backups go with the last one.
+
+    It is refused if sign-in would then demand a second step that nothing can answer.
+    """
+    could_pass = _can_pass_second_step(tx, user)
+    yield
+    if not has_second_factor(tx.services.methods, tx.connection, user.id):
+        for backup in (method for method in tx.services.methods if method.is_backup):
+            backup.remove(tx, user)
+    if could_pass and not _can_pass_second_step(tx, user):
+        raise Refusal(
+            "last_way_in",
+            "Without it, signing in would ask for a second factor that no longer works here, such as a passkey "
+            "for another domain. Remove that one first.",
+        )
+
+
+def _can_pass_second_step(tx: Transaction, user: User) -> bool:
+    steps = second_steps(tx.services.methods, tx.connection, user.id)
+    return not steps or any(step.can_answer(tx, user) for step in steps)
 
 
 def _remove(tx: Transaction, user: User, factors: Sequence[Method]) -> bool:
     had_one = has_second_factor(factors, tx.connection, user.id)
-    for factor in factors:
-        factor.remove(tx, user)
-    is_off = drop_backups_if_last(tx, user)
+    with removing(tx, user):
+        for factor in factors:
+            factor.remove(tx, user)
     if had_one:
-        one_time.discard(tx.connection, user.id, Purpose.SECOND_STEP)
+        is_off = not has_second_factor(tx.services.methods, tx.connection, user.id)
+        tx.end(Cause.SECOND_FACTOR_CHANGED, user)
         tx.record(EventKind.MFA_DISABLED, user.id, detail=None if is_off else _ANOTHER_REMAINS)
         tx.send_mail("second_factor_changed", user, change="off" if is_off else "fewer")
     return had_one

@@ -8,7 +8,6 @@ factor.
 from authapp.domain import audit, devices, unproven_emails
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.users import User
-from authapp.errors import Refusal
 from authapp.flows.account import second_factor, ways_in
 from authapp.flows.transaction import Transaction
 
@@ -47,14 +46,11 @@ def note_second_registration(tx: Transaction, user: User) -> None:
         tx.record(EventKind.PASSWORD_RESET_REQUESTED, user.id, detail=_REGISTERED_AGAIN)
 
 
-def refuse_if_contested(tx: Transaction, user: User) -> None:
-    """For a verification link, which would let in whoever registered first."""
-    if not user.email_verified and _latest(tx, user, EventKind.PASSWORD_RESET_REQUESTED, _REGISTERED_AGAIN):
-        raise Refusal(
-            "link_invalid",
-            "This email address was registered more than once, so the account's password may be someone else's. "
-            'Choose a new one through "Forgot your password?". That confirms the email address too.',
-        )
+def is_contested(tx: Transaction, user: User) -> bool:
+    """Whether it was registered twice, so that a verification link would let in whoever came first."""
+    return not user.email_verified and bool(
+        _latest(tx, user, EventKind.PASSWORD_RESET_REQUESTED, _REGISTERED_AGAIN)
+    )
 
 
 def _is_holder(tx: Transaction, user: User) -> bool:

@@ -4,13 +4,19 @@ from authapp.domain import limits
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import folded
-from authapp.domain.tokens import one_time
+from authapp.domain.endings import Cause
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
+from authapp.errors import Refusal
 from authapp.flows.account import links, squatting
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin
+
+_CONTESTED = (
+    "This email address was registered more than once, so the account's password may be someone else's. "
+    'Choose a new one through "Forgot your password?". That confirms the email address too.'
+)
 
 
 def send_link(tx: Transaction, user: User) -> None:
@@ -34,9 +40,10 @@ def resend_link(services: Services, client: Client, identity: Identity) -> None:
 
 def verify_email(services: Services, client: Client, token: str) -> None:
     with begin(services, client) as tx:
-        user, _ = links.open_token(tx, Purpose.VERIFY_EMAIL, token)
-        squatting.refuse_if_contested(tx, user)
-        one_time.discard(tx.connection, user.id, Purpose.VERIFY_EMAIL)
+        user, link = links.open_token(tx, Purpose.VERIFY_EMAIL, token)
+        if squatting.is_contested(tx, user):
+            raise links.refuse_for_good(tx, link, Refusal("link_invalid", _CONTESTED))
+        tx.end(Cause.VERIFICATION_LINK_USED, user)
         if not user.email_verified:
             squatting.note_confirmed(tx, tx.update_user(user, email_verified=True))
         tx.record(EventKind.EMAIL_VERIFIED, user.id)

@@ -5,9 +5,8 @@ from contextlib import contextmanager
 
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.tokens import one_time
+from authapp.domain.endings import Cause
 from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
@@ -36,7 +35,7 @@ def note_added(tx: Transaction, user: User, what: str, name: str | None = None) 
 
 def note_removed(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
     # A sign-in that it began must not be finished.
-    one_time.discard(tx.connection, user.id, Purpose.SECOND_STEP)
+    tx.end(Cause.WAY_IN_REMOVED, user)
     _note(tx, user, EventKind.WAY_IN_REMOVED, what, name)
 
 

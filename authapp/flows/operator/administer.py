@@ -11,12 +11,12 @@ from authapp.domain.audit import EventKind
 from authapp.domain.claims import clean_claims
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, is_same_mailbox
+from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
 from authapp.domain.sessions.sign_out_orders import Order
 from authapp.domain.text import clean_external_id, clean_name, clean_roles
-from authapp.domain.tokens import one_time
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import delete_account, second_factor
@@ -94,14 +94,11 @@ def disable_user(services: Services, operator: Operator, user_id: str) -> None:
     with working_on(services, operator, user_id) as (tx, user):
         delete_account.refuse_if_last_admin(tx, user)
         if user.is_active:
-            tx.update_user(user, is_active=False)
             tx.record(EventKind.USER_DISABLED, user.id)
-        shut_out(tx, user)
-
-
-def shut_out(tx: Transaction, user: User) -> None:
-    one_time.discard(tx.connection, user.id, *one_time.Purpose)
-    tx.end_sessions(sessions.of_user(user.id), EndReason.USER_DISABLED)
+            tx.update_user(user, is_active=False)
+        else:
+            # A repeat tells Redis again, in case the first request died before it could.
+            tx.end(Cause.DISABLED, user)
 
 
 def enable_user(services: Services, operator: Operator, user_id: str) -> None:
@@ -168,7 +165,7 @@ def sign_out_session(services: Services, operator: Operator, session_id: str) ->
 def sign_out_user(services: Services, operator: Operator, user_id: str) -> int:
     with working_on(services, operator, user_id) as (tx, user):
         tx.record(EventKind.USER_SIGNED_OUT, user.id)
-        return tx.end_sessions(sessions.of_user(user.id), EndReason.REVOKED_BY_ADMIN)
+        return tx.end(Cause.SIGNED_OUT_BY_OPERATOR, user)
 
 
 def sign_out_everyone(services: Services, operator: Operator) -> Iterator[int]:

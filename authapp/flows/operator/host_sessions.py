@@ -6,6 +6,7 @@ from authapp.domain import users
 from authapp.domain.audit import APPLICATION, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import is_same_mailbox, is_spelling_of
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.domain.users import User
@@ -48,8 +49,7 @@ def end_sessions(services: Services, client: Client, user_name: str, keep: str |
     with begin(services, client, actor=APPLICATION) as tx:
         user = _named(tx.connection, user_name, lock=True)
         tx.record(EventKind.USER_SIGNED_OUT, user.id)
-        ending = sessions.of_user(user.id) & ~sessions.with_id(keep or "")
-        return tx.end_sessions(ending, EndReason.REVOKED_BY_ADMIN)
+        return tx.end(Cause.SIGNED_OUT_BY_OPERATOR, user, keep_session=keep)
 
 
 def find_user(services: Services, name: str) -> User | None:

@@ -1,5 +1,7 @@
 """The refresh that nearly every request is: the current token of a live session, spent by one statement."""
 
+from collections.abc import Sequence
+
 from authapp.binding.checks import is_proven
 from authapp.binding.evidence import Evidence
 from authapp.domain import ids
@@ -7,6 +9,7 @@ from authapp.domain.sessions.model import Transport
 from authapp.domain.sessions.rules import PresentedToken
 from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant, grant
+from authapp.flows.sign_in import receipts
 from authapp.infra import clock
 
 
@@ -14,6 +17,7 @@ def refresh_if_ordinary(
     services: Services,
     unverified: str,
     transport: Transport,
+    unverified_receipts: Sequence[str],
     idempotency_key: str | None,
     ip: str | None,
     evidence: Evidence,
@@ -28,4 +32,6 @@ def refresh_if_ordinary(
     if not (served := services.rotation.attempt(services.database, presented)):
         return None
     successor, user, info = served
+    if unverified_receipts:
+        info = receipts.apply_to_session(services, unverified_receipts, info)
     return grant(services, user, info, transport, successor, presented.now)

@@ -8,6 +8,7 @@ from authapp.binding import spent_tokens
 from authapp.domain import limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import rules
 from authapp.domain.sessions.model import EndReason, Session, Transport
@@ -120,9 +121,10 @@ def _lock_live_session(tx: Transaction, presented: PresentedToken) -> tuple[User
 
 
 def _end_for_reuse(tx: Transaction, user: User, session: Session) -> Refusal:
-    everywhere = tx.services.settings.reuse_revokes == "user"
-    ending = sessions.of_user(user.id) if everywhere else sessions.with_id(session.id)
-    tx.end_sessions(ending, EndReason.TOKEN_REUSED)
+    if tx.services.settings.reuse_revokes == "user":
+        tx.end(Cause.TOKEN_REUSED_UNDER_REVOKE_ALL, user)
+    else:
+        tx.end_sessions(sessions.with_id(session.id), EndReason.TOKEN_REUSED)
     tx.record(EventKind.TOKEN_REUSED, user.id, session=session)
     tx.send_mail("token_reused", user, session_device=session.device_label)
     return Refusal("refresh_token_reused")

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from authapp.binding import checks as binding
 from authapp.domain import users
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason, Transport
 from authapp.domain.tokens.access import Identity
@@ -79,8 +80,7 @@ def everywhere(services: Services, client: Client, identity: Identity, *, keep_c
     """Returns the transport of the current session."""
     with begin(services, client) as tx:
         user, current = tx.signed_in(identity)
-        ending = sessions.of_user(user.id, other_than=current.id if keep_current else None)
-        tx.end_sessions(ending, EndReason.SIGNED_OUT_EVERYWHERE)
+        tx.end(Cause.SIGNED_OUT_EVERYWHERE, user, keep_session=current.id if keep_current else None)
         return Transport(current.transport)
 
 

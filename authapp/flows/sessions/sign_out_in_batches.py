@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from authapp.domain import ids, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import sign_out_orders as orders
 from authapp.domain.sessions.model import EndReason
@@ -25,6 +26,7 @@ HOLD_SECONDS = 15
 def give_order(tx: Transaction, actor: str, spared_session_id: str | None) -> Order:
     order = Order(ids.new_id(), actor, tx.now, spared_session_id, "", tx.now + HOLD_SECONDS)
     orders.add(tx.connection, order)
+    tx.end_unfinished(Cause.SIGNED_OUT_BY_OPERATOR, None)
     tx.record(EventKind.EVERYONE_SIGNED_OUT, None)
     return order
 

@@ -51,7 +51,8 @@ def start_session(
 
     was_known = devices.remember(tx.connection, user.id, tx.client, tx.now)
     if alert and user.last_sign_in_at and not was_known:
-        tx.send_mail("new_device", user)
+        # Even when the app starts the session, the device is the news.
+        tx.send_mail("new_device", user, **tx.origin())
     users.note_sign_in(tx.connection, user.id, tx.now)
 
     granted = grant(tx.services, user, info_of(session), options.transport, token, tx.now)

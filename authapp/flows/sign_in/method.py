@@ -103,6 +103,13 @@ class Method(ABC):
         """Whether the user could begin a sign-in with it, as the site is set up today."""
         return self.is_way_in and self.is_held_by(tx.connection, user.id)
 
+    def can_answer(self, tx: "Transaction", user: User) -> bool:
+        """Whether a user who has it could pass a second step with it, as the site is set up today."""
+        return True
+
+    def cancel_set_up(self, connection: sa.Connection, user_id: str | None) -> None:  # noqa: B027
+        """Forget what is stored but not yet confirmed: one user's, or with no `user_id` everyone's."""
+
     def withdraw(self, tx: "Transaction", user: User) -> None:
         """Stop it from being a way in, since it may be a squatter's. A second factor has to stay one."""
         self.remove(tx, user)

@@ -1,7 +1,7 @@
 """Prove again who you are, before a sensitive action.
 
 The session stays as it is, so a lost reply signs nobody out. What counts as recent is the access token in the
-answer and, in a browser, the receipt that comes with it.
+answer, and the receipt that comes with it.
 """
 
 from dataclasses import replace

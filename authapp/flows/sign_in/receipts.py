@@ -1,6 +1,7 @@
-"""A receipt says when a browser last re-authenticated, so that its later access tokens are as recent.
+"""A receipt says when a client last re-authenticated, so that its later access tokens are as recent.
 
-It is a cookie of its own. Were the session to hold that time, a stolen copy of its refresh token would be recent too.
+The client holds it, a browser as a cookie. Were the session to hold that time, a stolen copy of its refresh token
+would be recent too.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from authapp.domain.sessions.rotation import SessionInfo
 from authapp.domain.text import split_list
 from authapp.domain.tokens.access import Identity
 from authapp.flows.services import Services
-from authapp.infra import clock, shapes
+from authapp.infra import shapes
 
 
 def issue(services: Services, info: SessionInfo) -> str:
@@ -31,11 +32,10 @@ def apply_to_identity(services: Services, receipts: Sequence[str], identity: Ide
 def _latest(
     services: Services, receipts: Sequence[str], session_id: str, signed_in_at: float
 ) -> tuple[int, str] | None:
-    """The time and `amr` of the session's latest re-authentication within the window."""
-    earliest = max(signed_in_at, clock.now() - services.settings.reauth_window)
+    """The time and `amr` of the session's latest re-authentication, however old: each guard has its own window."""
     opened = filter(None, map(services.receipt_vault.unseal, receipts))
     parts = filter(None, (shapes.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
     return max(
-        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= earliest),
+        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= signed_in_at),
         default=None,
     )

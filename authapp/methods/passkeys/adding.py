@@ -2,8 +2,8 @@
 
 from authapp.domain import ids
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.text import clean_name
-from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
@@ -44,7 +44,7 @@ def finish(
         if not store.add(tx.connection, passkey):
             raise Refusal("passkey_exists")
         # A waiting sign-in that was offered a second factor to set up could otherwise go round this one.
-        one_time.discard(tx.connection, user.id, one_time.Purpose.SECOND_STEP)
+        tx.end(Cause.SECOND_FACTOR_CHANGED, user)
         ways_in.note_added(tx, user, "a passkey", name)
         return passkey, codes.issue(tx.connection, user.id) if is_first_factor else ()
 

@@ -49,6 +49,6 @@ def remove_as_operator(services: Services, operator: Operator, user_id: str, pas
 
 def _remove(tx: Transaction, user: User, passkey_id: str) -> None:
     passkey = store.one_of_user(tx.connection, user.id, passkey_id)
-    store.remove(tx.connection, passkey.id)
+    with second_factor.removing(tx, user):
+        store.remove(tx.connection, passkey.id)
     ways_in.note_removed(tx, user, "a passkey", passkey.name)
-    second_factor.drop_backups_if_last(tx, user)

@@ -29,11 +29,10 @@ class Passkeys(WebMethod):
         return sa.select(store.table.c.user_id)
 
     def lets_in(self, tx: Transaction, user: User) -> bool:
-        settings = tx.services.settings
-        return bool(settings.passkey_origins) and any(
-            each.rp_id == settings.passkey_rp_id and not each.second_step_only
-            for each in store.of_user(tx.connection, user.id)
-        )
+        return any(not each.second_step_only for each in _working(tx, user))
+
+    def can_answer(self, tx: Transaction, user: User) -> bool:
+        return bool(_working(tx, user))
 
     def remove(self, tx: Transaction, user: User) -> None:
         store.remove_all(tx.connection, user.id)
@@ -52,3 +51,9 @@ class Passkeys(WebMethod):
 
     def page_variables(self, services: Services, user: User) -> dict[str, object]:
         return {"passkeys": managing.of_user(services, user.id)}
+
+
+def _working(tx: Transaction, user: User) -> list[store.Passkey]:
+    settings = tx.services.settings
+    held = store.of_user(tx.connection, user.id) if settings.passkey_origins else []
+    return [each for each in held if each.rp_id == settings.passkey_rp_id]

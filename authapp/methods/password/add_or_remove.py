@@ -2,10 +2,9 @@
 
 from authapp.domain import users
 from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
-from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.account import ways_in
@@ -43,7 +42,5 @@ def remove(services: Services, client: Client, identity: Identity) -> None:
 
 
 def replace_hash(tx: Transaction, user: User, password_hash: str | None) -> None:
-    users.update(
-        tx.connection, user.id, password_hash=password_hash, password_version=user.password_version + 1
-    )
-    one_time.discard(tx.connection, user.id, Purpose.RESET_PASSWORD)
+    users.set_password(tx.connection, user, password_hash)
+    tx.end(Cause.PASSWORD_ADDED_OR_REMOVED, user)

@@ -6,15 +6,13 @@ from authapp.domain import users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import folded, folded_email
+from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.flows.account import links, squatting
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin
-from authapp.methods.password.change_password import store_password
 from authapp.methods.password.checks import password_buckets
 
 # Queueing a message takes long enough to be timed from outside, so every answer is held back for longer.
@@ -40,11 +38,12 @@ def reset_password(services: Services, client: Client, token: str, new: str) -> 
     with begin(services, client) as tx:
         user, _ = links.open_token(tx, Purpose.RESET_PASSWORD, token)
         squatting.hand_over(tx, user, replacing="password")
-        # The browser does not become a known one: reading the mail earns no extra guesses at the code.
-        store_password(tx, user, password_hash, trusted_device=client.device_digest)
+        users.set_password(tx.connection, user, password_hash)
         user = tx.update_user(user, email_verified=True)
         tx.record(EventKind.PASSWORD_RESET, user.id)
-        tx.end_sessions(sessions.of_user(user.id), EndReason.PASSWORD_RESET)
+        tx.send_mail("password_changed", user)
+        # The browser does not become a known one: reading the mail earns no extra guesses at the code.
+        tx.end(Cause.PASSWORD_RESET, user, keep_browser=client.device_digest)
         _forget_guesses(tx, user)
 
 

@@ -11,10 +11,9 @@ from enum import StrEnum
 import sqlalchemy as sa
 
 from authapp.domain import ids, limits
-from authapp.domain.characters import without_unsafe
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email
-from authapp.domain.text import MAX_NAME_LENGTH
+from authapp.domain.text import fitted_name
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.services import Services
@@ -145,7 +144,7 @@ def _parameters(services: Services, authorization: AuthorizationRequest) -> Auth
 
 def _cleaned(person: Person) -> Person:
     """The person cannot mend these on our page, so what would be refused is cut or dropped."""
-    name = without_unsafe(" ".join((person.name or "").split())[:MAX_NAME_LENGTH])
+    name = fitted_name(person.name or "")
     try:
         email = person.email if person.email and clean_email(person.email) else None
     except Refusal:

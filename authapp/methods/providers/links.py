@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 import sqlalchemy as sa
 
 from authapp.domain import users
+from authapp.domain.email_addresses import is_look_alike
 from authapp.infra.database.connections import Condition, Moment, metadata, upsert
 from authapp.methods.providers.protocol.messages import Person
 from authapp.settings import Settings
@@ -73,6 +74,14 @@ def of_person(connection: sa.Connection, person: Person) -> Link | None:
 
 def of_user(connection: sa.Connection, user_id: str) -> list[Link]:
     return _find(connection, table.c.user_id == user_id)
+
+
+def look_alikes(connection: sa.Connection) -> list[str]:
+    """The verified email addresses for which a linked provider named another mailbox that only looks like them."""
+    user = users.table.c
+    differing = sa.select(table.c.email, user.email).join_from(table, users.table)
+    rows = connection.execute(differing.where(user.email_verified, table.c.email != user.email))
+    return sorted({stored for named, stored in rows if is_look_alike(named, stored)})
 
 
 def add(connection: sa.Connection, link: Link) -> bool:

@@ -4,7 +4,7 @@ from functools import partial
 
 from authapp.domain import users
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import clean_email
+from authapp.domain.email_addresses import clean_email, is_look_alike, is_same_mailbox
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
@@ -32,11 +32,13 @@ def sign_in(
     """None when a new account's email address has to be verified first."""
     options, way_in = SessionOptions(remember=authorization.remember), _way_in(provider, person)
     if authorization.invitation:
-        name = accept_invitation.look_up(services, authorization.invitation).name or person.name
+        name = None if accept_invitation.look_up(services, authorization.invitation).name else person.name
         return accept_invitation.accept(services, client, authorization.invitation, name, options, way_in)
     with begin(services, client) as tx:
         if user := _owner(tx, provider, person):
-            if is_unfinished(tx, user) and not person.email_verified:
+            if is_unfinished(tx, user) and not (
+                person.email_verified and is_same_mailbox(person.email or "", user.email)
+            ):
                 repeat(tx, user)
                 return None
             return pipeline.admit(tx, proof_by(provider, user), options)
@@ -72,7 +74,8 @@ def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
         link.id,
         provider=provider.name,
         configured_issuer=provider.issuer,
-        email=person.email,
+        # Or the outsider could erase, at their provider, what `authapp check` knows them by.
+        email=link.email if is_look_alike(link.email, user.email) else person.email,
         last_used_at=tx.now,
     )
     return user

@@ -70,7 +70,7 @@ def confirm() -> Response:
     "Turn the second factor off",
     answers.DONE,
     credentials=[ACCESS_TOKEN],
-    refusals=["reauthentication_required", "forbidden"],
+    refusals=["reauthentication_required", "forbidden", "last_way_in"],
 )
 def remove() -> Response:
     second_factor.remove(services(), client(), bearer_identity(), "totp")

@@ -28,7 +28,7 @@ _USUAL_LIMIT, _MAX_LIMIT = 100, 1000
 _USER = Answer("The user.", replies.User)
 _LIMIT = {"type": "integer", "minimum": 1, "maximum": _MAX_LIMIT}
 
-_described = partial(described, Topic.ADMINISTRATION, credentials=[SERVICE_TOKEN])
+_described = partial(described, Topic.ADMINISTRATION, credentials=[SERVICE_TOKEN], is_strict=True)
 _described_for_user = partial(_described, parameters=[parameter("user_id", "path", "The user's id.")])
 
 
@@ -147,11 +147,9 @@ def _limit() -> int:
 
 def _filter() -> UserFilter:
     asked = request.args
-    # A misspelt filter would otherwise answer with everyone, and the caller may act on the first.
-    if asked.keys() - {"search", "email", "external_id", "role", "is_active", "limit", "after"}:
-        raise Refusal(
-            "invalid_request", "The query takes search, email, external_id, role, is_active, limit and after."
-        )
+    # The answer would hold users whom the other value was meant to leave out, and the caller may act on them.
+    if repeated := next((name for name, values in asked.lists() if len(values) > 1), None):
+        raise invalid(repeated, f"Give {repeated} only once.")
     if asked.get("is_active") not in (None, "true", "false"):
         raise invalid("is_active", "is_active is true or false.")
     return UserFilter(

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, Field
+from pydantic import Field
 
 from authapp.domain.claims import MAX_BYTES
-from authapp.web.auth.bodies import Body, Email, Name, NewPassword
+from authapp.web.auth.bodies import Email, Name, NewPassword, StrictBody
 
 Claims = Annotated[
     dict[str, Any], Field(description=f"Up to {MAX_BYTES} bytes, which go into the user's access tokens.")
@@ -17,12 +17,7 @@ def _unchanged() -> Any:
     return Field(default_factory=lambda: None)
 
 
-class AdminBody(Body):
-    # A misspelt `is_active` must not pass for a user disabled.
-    model_config = ConfigDict(extra="forbid", defer_build=True)
-
-
-class NewUser(AdminBody):
+class NewUser(StrictBody):
     email: Email
     name: Name | None = None
     roles: list[str] = Field(default_factory=list)
@@ -39,7 +34,7 @@ class InviteUser(NewUser):
     next: str | None = Field(None, description="Where they go once they have accepted.")
 
 
-class UpdateUser(AdminBody):
+class UpdateUser(StrictBody):
     """`roles` and `claims` are replaced whole. A new `password` ends the user's sessions."""
 
     email: Email = _unchanged()

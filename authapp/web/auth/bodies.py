@@ -54,6 +54,12 @@ class Body(BaseModel):
             raise _refusal(error) from None
 
 
+class StrictBody(Body):
+    """A body whose unknown members are refused, since a misspelt one would widen what the request does."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
 def _refusal(error: ValidationError) -> Refusal:
     problems = error.errors(include_url=False, include_input=False)
     fields = {str(problem["loc"][0]): f"{problem['msg']}." for problem in problems if problem["loc"]}
@@ -117,7 +123,13 @@ class RefreshTokenInBody(Body):
         return (self.refresh_token or "").strip() or None
 
 
-class LogoutAll(Body):
+class Refresh(RefreshTokenInBody):
+    reauthenticated: str | None = Field(
+        None, description="From the latest re-authentication, so that it still counts."
+    )
+
+
+class LogoutAll(StrictBody):
     keep_current: bool = False
 
 

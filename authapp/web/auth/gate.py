@@ -49,6 +49,7 @@ _IDENTITY_HEADERS = {
     ],
     description="A 401 has the `Location` to send the person to. It needs `PAGE_COOKIE_PATH=/`.",
     checks_origin=False,
+    is_strict=True,
 )
 def gate() -> Response:
     method, settings = (_original("Method") or "GET").upper(), services().settings

@@ -1,7 +1,5 @@
 """/auth/refresh: the only path that the refresh cookie is sent to."""
 
-from wsgiref.types import WSGIEnvironment
-
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
@@ -36,7 +34,7 @@ KEY_LENGTHS = range(16, 256)
     "refresh",
     "Exchange the refresh token for new tokens",
     {200: answers.TOKENS, 307: ASKED_AGAIN},
-    body=bodies.RefreshTokenInBody,
+    body=bodies.Refresh,
     credentials=[REFRESH_COOKIE, None],
     refusals=[
         "refresh_token_missing",
@@ -65,7 +63,10 @@ def refresh() -> ResponseReturnValue:
     key = environ.get("HTTP_IDEMPOTENCY_KEY")
     if key is not None and len(key) not in KEY_LENGTHS:
         raise invalid("Idempotency-Key", "An Idempotency-Key has 16 to 255 characters.")
-    in_body, jar = _token_in_body(environ), current.cookies.jar(environ)
+    body = bodies.Refresh.parse() if has_body(environ) else None
+    in_body, jar = body.token() if body else None, current.cookies.jar(environ)
+    if body and body.reauthenticated:
+        jar = jar._replace(receipts=[*jar.receipts, body.reauthenticated])
     # A front end's "undefined", or a token left by another service, must not hide a good cookie.
     if in_body and jar.refresh_tokens and not current.services.refresh_tokens.decode(in_body):
         in_body = None
@@ -89,7 +90,8 @@ def refresh() -> ResponseReturnValue:
     description="It can be repeated.",
 )
 def sign_out_by_refresh_token() -> ResponseReturnValue:
-    in_body, jar = _token_in_body(request.environ), site().cookies.jar(request.environ)
+    in_body = bodies.RefreshTokenInBody.parse().token() if has_body(request.environ) else None
+    jar = site().cookies.jar(request.environ)
     try:
         ended = sign_out.this_device(site().services, client(), bearer_token_if_any(), in_body, jar)
     except ProofWanted:
@@ -100,7 +102,3 @@ def sign_out_by_refresh_token() -> ResponseReturnValue:
             raise
         ended = set()
     return signed_out_of(ended, sent_in_body=bool(in_body))
-
-
-def _token_in_body(environ: WSGIEnvironment) -> str | None:
-    return bodies.RefreshTokenInBody.parse().token() if has_body(environ) else None

@@ -67,6 +67,8 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
         headers = cookies.granting(grant)
     elif grant.refresh_token:
         body["refresh_token"] = grant.refresh_token
+    elif grant.receipt:
+        body["reauthenticated"] = grant.receipt
     return f"{compact_json(body)}\n".encode(), headers
 
 

@@ -1,7 +1,8 @@
 """Routes that check, list and end sessions."""
 
-from flask import Blueprint, Response
+from flask import Blueprint, Response, request
 
+from authapp.errors import Refusal
 from authapp.flows.account import review_account
 from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.authenticate import authenticate
@@ -49,6 +50,12 @@ _SESSION_ID = parameter("session_id", "path", "From the list of sessions. Anothe
     checks_origin=False,
 )
 def verify() -> Response:
+    # Some proxies pass on the query of the request that they guard, which is none of our business.
+    guarded = request.headers.get("X-Original-Uri") or request.headers.get("X-Forwarded-Uri") or ""
+    if request.args.keys() & {"role", "roles"} and not guarded.endswith(
+        f"?{request.query_string.decode('latin-1')}"
+    ):
+        raise Refusal("invalid_request", "This route checks no role. Read X-Auth-Roles, or use /auth/gate.")
     return response_of(claims_reply(authenticate(services(), unverified_bearer_token())))
 
 
@@ -83,6 +90,7 @@ def logout() -> Response:
     answers.SIGNED_OUT,
     body=bodies.LogoutAll,
     credentials=[ACCESS_TOKEN],
+    is_strict=True,
 )
 def logout_all() -> Response:
     identity, body = bearer_identity(), bodies.LogoutAll.parse()

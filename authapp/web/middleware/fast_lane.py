@@ -6,7 +6,7 @@ every request while the app has hooks or signal receivers that are not ours.
 
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from flask import Flask
@@ -17,7 +17,7 @@ from authapp.domain.sessions.model import Transport
 from authapp.flows.sessions.authenticate import authenticate
 from authapp.flows.sessions.ordinary_refresh import refresh_if_ordinary
 from authapp.infra import trace
-from authapp.web.auth.bodies import RefreshTokenInBody
+from authapp.web.auth.bodies import Refresh
 from authapp.web.auth.refresh import KEY_LENGTHS
 from authapp.web.auth.replies import claims_reply, token_reply
 from authapp.web.bearer import bearer_token_in
@@ -65,7 +65,7 @@ class FastLane:
         )
 
     def _verify(self, environ: WSGIEnvironment) -> JsonReply | None:
-        if not (unverified := bearer_token_in(environ)):
+        if environ.get("QUERY_STRING") or not (unverified := bearer_token_in(environ)):
             return None
         self._site.runtime.start()
         return claims_reply(authenticate(self._services, unverified))
@@ -84,19 +84,23 @@ class FastLane:
         grant = refresh_if_ordinary(self._services, *found, key, ip, evidence)
         return token_reply(grant, self._site.cookies) if grant else None
 
-    def _only_token(self, environ: WSGIEnvironment) -> tuple[str, Transport] | None:
-        in_cookies, _device_ids, *other_cookies = self._site.cookies.jar(environ)
-        if any(other_cookies):
+    def _only_token(self, environ: WSGIEnvironment) -> tuple[str, Transport, Sequence[str]] | None:
+        """The refresh token, how it came, and any receipts of a re-authentication."""
+        jar = self._site.cookies.jar(environ)
+        if jar.renewal_keys:
             return None
+        receipts = jar.receipts
         if has_body(environ):
             if not (body := _small_json_body(environ)):
                 return None
+            if body.reauthenticated:
+                receipts = [*receipts, body.reauthenticated]
             if in_body := body.token():
-                return in_body, Transport.BODY
-        return (in_cookies[0], Transport.COOKIE) if len(in_cookies) == 1 else None
+                return in_body, Transport.BODY, receipts
+        return (jar.refresh_tokens[0], Transport.COOKIE, receipts) if len(jar.refresh_tokens) == 1 else None
 
 
-def _small_json_body(environ: WSGIEnvironment) -> RefreshTokenInBody | None:
+def _small_json_body(environ: WSGIEnvironment) -> Refresh | None:
     """What it reads, it puts back for the view."""
     length, is_json = (
         environ.get("CONTENT_LENGTH", ""),
@@ -110,7 +114,7 @@ def _small_json_body(environ: WSGIEnvironment) -> RefreshTokenInBody | None:
         raise ClientDisconnected from None
     environ["wsgi.input"] = io.BytesIO(content)
     try:
-        return RefreshTokenInBody.model_validate_json(content) if len(content) == int(length) else None
+        return Refresh.model_validate_json(content) if len(content) == int(length) else None
     except ValidationError:
         return None
 

@@ -1,11 +1,15 @@
 """A route's description, which stands on its view."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+from flask import request
 from pydantic import BaseModel
+
+from authapp.errors import Refusal
 
 # Importing that package imports its views, which import this.
 if TYPE_CHECKING:
@@ -54,10 +58,24 @@ class Operation:
     needs_database: bool = True
     # False for a route that reads no body or cookie and changes nothing, to which a proxy sends others' headers.
     checks_origin: bool = True
+    # Refuse a query or body that the route does not take, where ignoring a slip would widen access or damage.
+    is_strict: bool = False
 
     def __call__(self, view: View) -> View:
-        view.operation = self  # type: ignore[attr-defined]
-        return view
+        @functools.wraps(view)
+        def strict_view(**arguments: Any) -> Any:
+            self._refuse_what_is_not_taken()
+            return view(**arguments)
+
+        view.operation = strict_view.operation = self  # type: ignore[attr-defined]
+        return cast(View, strict_view) if self.is_strict else view
+
+    def _refuse_what_is_not_taken(self) -> None:
+        names = [each["name"] for each in self.parameters if each["in"] == "query"]
+        if request.args.keys() - set(names):
+            raise Refusal("invalid_request", f"The query takes {', '.join(names) or 'nothing'}.")
+        if not self.body and self.checks_origin and request.get_data().strip() not in (b"", b"{}", b"null"):
+            raise Refusal("invalid_request", "This route takes no body.")
 
 
 # As a decorator, below the route's. The path and the methods come from the route.

@@ -52,6 +52,9 @@ class Tokens(Reply):
     session_id: Id
     user: User
     refresh_token: str = _optional("On body transport alone. It replaces the one that was sent.")
+    reauthenticated: str = _optional(
+        "From a re-authentication on body transport. Send it with later refreshes."
+    )
     recovery_codes: list[str] = _optional("When this sign-in also set up the second factor. Shown only once.")
 
 
