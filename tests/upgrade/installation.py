@@ -25,8 +25,8 @@ class Installation:
         with code.node(self.folder, {**self.settings, **more}) as node:
             yield node
 
-    def command(self, code, *arguments):
-        return code.command(self.folder, self.settings, *arguments)
+    def command(self, code, *arguments, **more):
+        return code.command(self.folder, {**self.settings, **more}, *arguments)
 
     def mail_to(self, email_address):
         paths = sorted(self.folder.glob("instance/mail/*.eml"))
@@ -43,6 +43,21 @@ class Installation:
             return found and token_in(found[-1])
 
         return wait_until(find)
+
+
+@contextlib.contextmanager
+def new_installation(request, backend, **more):
+    """On SQLite it has the default paths, and the secrets that its first node generates."""
+    folder = request.getfixturevalue("tmp_path_factory").mktemp("installation")
+    common = {"PUBLIC_URL": "http://localhost:8000", "BCRYPT_ROUNDS": 4, "RATE_LIMITS": "off", **more}
+    if backend == "sqlite":
+        yield Installation(folder, common)
+        return
+    postgres, redis_server = request.getfixturevalue("postgres"), request.getfixturevalue("redis_server")
+    keys = {name: secrets.token_hex(32) for name in ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")}
+    url = postgres.new_database()
+    yield Installation(folder, {**common, **keys, "DATABASE_URL": url, "REDIS_URL": redis_server.url})
+    postgres.drop_database(url)
 
 
 class Person(RemoteDevice):

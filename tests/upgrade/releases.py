@@ -11,10 +11,14 @@ import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
+import pytest
+
 from tests.support.servers import ROOT, Node, environment
 
 HERE = Path(__file__).parent
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("released/*.json"))}
+# For a test of what version 0.1 lacks.
+since_0_2 = pytest.mark.parametrize("record", [name for name in RECORDS if name != "0.1.0"], indirect=True)
 
 
 @dataclass
@@ -46,6 +50,10 @@ class Code:
 
 
 TODAY = Code(ROOT)
+
+
+def last_migration(record):
+    return max(record["surface"]["migrations"]).partition("_")[0]
 
 
 def git(*arguments):

@@ -4,27 +4,52 @@ It runs against every release, so it uses no module that a release is free to mo
 so that an addition is a new fact and changes no old one.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib
 import inspect
+import itertools
 import json
 import pkgutil
 import re
 import sys
+import threading
 import tomllib
+import uuid
 from pathlib import Path
 
 import click
+import jwt
+from cryptography.hazmat.primitives.asymmetric import ec
+from flask import Flask
+from jwt.algorithms import ECAlgorithm
+from werkzeug import Request, Response
+from werkzeug.serving import make_server
 
 import authapp
 
 QUICK = {"BCRYPT_ROUNDS": 4, "BACKGROUND_JOBS": "off"}
+HAS_PAGE_GUARD = "login_required" in authapp.__all__
 
 
 def python_names():
-    for name in authapp.__all__:
-        value = getattr(authapp, name)
+    yield from exported(authapp)
+    if hasattr(authapp, "testing"):
+        yield from exported(authapp.testing, "testing.")
+    if HAS_PAGE_GUARD:
+        app = host(QUICK)
+        with app.test_request_context():
+            yield from (
+                (f"current_user.{name}", True) for name in dir(authapp.current_user) if name[0] != "_"
+            )
+        for name in app.jinja_env.globals.keys() - Flask("plain").jinja_env.globals.keys():
+            yield f"{name} in the host's templates", True
+
+
+def exported(module, prefix=""):
+    for member in module.__all__:
+        name, value = prefix + member, getattr(module, member)
         # By type, because a proxy such as the current user cannot be asked anything outside a request.
         if issubclass(type(value), type):
             yield from class_facts(name, value)
@@ -32,6 +57,8 @@ def python_names():
             yield from signature_facts(name, value)
         else:
             yield name, True
+            if type(value) is type(authapp):
+                yield from exported(value, f"{name}.")
 
 
 def class_facts(name, cls):
@@ -120,16 +147,94 @@ def settings(root):
         yield name, True
         if plain := re.fullmatch(r" `([^`]*)` ", default):
             yield f"{name} default", plain[1]
+    if (page := root / "docs/providers.md").exists():
+        yield from ((name, True) for name in re.findall("`(PROVIDER_NAME_[A-Z_]+)`", page.read_text()))
 
 
-def cookies():
-    for number, url in enumerate(["http://localhost", "https://example.com", "https://example.com/id"]):
-        client = authapp.create_app({**QUICK, "PUBLIC_URL": url}).test_client()
-        account = {"email": f"ada{number}@example.com", "password": "correct horse battery"}
-        for header in client.post("/auth/register", json=account, base_url=url).headers.getlist("Set-Cookie"):
-            pair, *attributes = header.split("; ")
+def cookies(known_settings):
+    """Every cookie that a browser is given on its way through the site, without the random part of its name."""
+    with issuer() as issuer_url:
+        provider = {"ISSUER": issuer_url, "CLIENT_ID": "id", "CLIENT_SECRET": "secret"}
+        later = {"DEVICE_BINDING": "enforce", "PROVIDERS": "acme"}
+        later |= {f"PROVIDER_ACME_{name}": value for name, value in provider.items()}
+        usual = {**QUICK, "RATE_LIMITS": "off", **(later if "PROVIDERS" in known_settings else {})}
+        for url in ("http://localhost", "https://example.com", "https://example.com/id"):
+            given = {**usual, "PUBLIC_URL": url}
+            apps = {f"at {url}": authapp.create_app(given)}
+            if HAS_PAGE_GUARD:
+                apps[f"at {url}, mounted"] = host(given)
+            for where, app in apps.items():
+                for response in browse(app, url):
+                    for name, attributes in cookies_set_by(response):
+                        yield f"{name} {where}", attributes
+
+
+def cookies_set_by(response):
+    for header in response.headers.getlist("Set-Cookie"):
+        pair, *attributes = header.split("; ")
+        if "Max-Age=0" not in attributes:
             lasting = sorted(each for each in attributes if not each.startswith(("Max-Age", "Expires")))
-            yield f"{pair.partition('=')[0]} at {url}", "; ".join(lasting)
+            yield re.sub("_[0-9a-f]{8,}$", "_*", pair.partition("=")[0]), "; ".join(lasting)
+
+
+def browse(app, url):
+    """Yields the answers. A release gives 404 for what it lacks."""
+    client, (origin, prefix) = app.test_client(), re.fullmatch("(.*//[^/]+)(.*)", url).groups()
+
+    def post(path, **options):
+        return client.post(prefix + path, base_url=origin, **options)
+
+    def follow(path):
+        while path:
+            yield (response := client.get(path, base_url=origin, headers={"Sec-Fetch-Site": "none"}))
+            path = response.location
+
+    def lose(name):
+        for scheme, path in itertools.product(("", "__Secure-", "__Host-"), ("/account", "/auth/refresh")):
+            for each in (prefix + path, "/"):
+                client.delete_cookie(scheme + name, domain=origin.partition("//")[2], path=each)
+
+    password = {"password": "correct horse battery"}
+    yield (
+        registered := post("/auth/register", json={"email": f"{uuid.uuid4().hex}@example.com", **password})
+    )
+    if offer := re.search('challenge="([^"]+)"', registered.headers.get("Secure-Session-Registration", "")):
+        key = ec.generate_private_key(ec.SECP256R1())
+        header = {"typ": "dbsc+jwt", "jwk": ECAlgorithm.to_jwk(key.public_key(), as_dict=True)}
+        signed = jwt.encode({"jti": offer[1]}, key, "ES256", header)
+        yield post("/auth/binding/register", headers={"Secure-Session-Response": signed})
+    bearer = {"Authorization": f"Bearer {registered.json['access_token']}"}
+    yield post("/auth/reauthenticate", json=password, headers=bearer)
+    yield post("/account/providers/acme")
+    lose("access_token")
+    yield from follow(f"{prefix}/account/sessions")
+    if "public" in app.view_functions:
+        lose("access_token")
+        lose("refresh_token")
+        yield from follow("/public")
+
+
+@contextlib.contextmanager
+def issuer():
+    """As much of a provider as it takes to set out for it."""
+
+    @Request.application
+    def discovery(_request):
+        endpoints = dict.fromkeys(("issuer", "authorization_endpoint", "token_endpoint", "jwks_uri"), url)
+        return Response(json.dumps(endpoints), mimetype="application/json")
+
+    server = make_server("127.0.0.1", 0, discovery)
+    url = f"http://127.0.0.1:{server.server_port}"
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    yield url
+    server.shutdown()
+
+
+def host(settings):
+    app = Flask("host")
+    authapp.mount(app, settings)
+    app.get("/public", endpoint="public")(lambda: authapp.current_user.email or "A visitor")
+    return app
 
 
 def theme_files(root, app):
@@ -158,7 +263,7 @@ def describe(root):
         "errors": errors(root),
         "commands": commands(root),
         "settings": settings(root),
-        "cookies": cookies(),
+        "cookies": cookies(dict(settings(root))),
         "theme": theme_files(root, app),
         "migrations": migrations(root),
     }

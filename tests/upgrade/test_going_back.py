@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.devices import outcome
 from tests.upgrade.installation import REVOKED, another_device, registered
-from tests.upgrade.releases import TODAY
+from tests.upgrade.releases import TODAY, last_migration
 
 
 @pytest.mark.long
@@ -16,8 +16,7 @@ def test_sessions_carry_on(installation, record, release, schema):
         newcomer, leaver = registered(node).add_second_factor(), registered(node, transport="body")
         assert [outcome(veteran.at(node).refresh()), outcome(leaver.post("/auth/logout"))] == [200, 204]
     if schema == "downgraded":
-        revision = max(record["surface"]["migrations"]).partition("_")[0]
-        installation.command(TODAY, "db", "downgrade", revision)
+        installation.command(TODAY, "db", "downgrade", last_migration(record))
 
     with installation.served_by(release) as node:
         for person in (veteran, newcomer):

@@ -1,4 +1,4 @@
-"""A released node reads the outbox too, and has never heard of webhooks."""
+"""A released node reads the outbox too, but has never heard of webhooks, or has no WEBHOOK_URL yet."""
 
 import json
 
