@@ -7,6 +7,7 @@ import pytest
 
 from authapp.domain.sessions import blacklist
 from authapp.flows.operator import administer
+from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.postgres import PostgresConnection
 from tests.support.backends import postgres_only
 from tests.support.devices import outcome, set_cookies
@@ -109,6 +110,19 @@ def test_a_sign_in_tells_redis_what_a_dead_request_did_not_and_no_more(site, mon
     second = device.session_id
     device.login()
     assert [set(entries) for entries in told] == [{first}, {first, second}]
+
+
+def test_a_sign_out_tells_redis_what_a_dead_request_did_not(site, scene, clock, monkeypatch):
+    (gone, kept), add = scene, site.services.blacklist.add
+    monkeypatch.setattr(site.services.blacklist, "add", lambda _: None)
+    gone.call("POST", "/auth/logout")
+    assert answers(site, scene) == [200, 200]
+
+    monkeypatch.setattr(site.services.blacklist, "add", add)
+    # The dead request's node may be this far behind.
+    clock.advance(MAX_SKEW + blacklist.MARKER_SECONDS)
+    kept.call("POST", "/auth/logout-all", {"keep_current": True})
+    assert answers(site, scene) == [REVOKED, 200]
 
 
 def test_deleted_user_stays_revoked_when_redis_is_refilled(site, scene, redis_server, clock):

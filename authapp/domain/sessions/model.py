@@ -5,10 +5,11 @@ from enum import StrEnum
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
 
 from authapp.domain import ids, users
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.database.connections import Condition, Moment, metadata
+from authapp.infra.database.connections import Condition, Moment, metadata, unseen
 from authapp.infra.database.hot_statement import HotStatement, hot_insert
 
 
@@ -66,19 +67,34 @@ table = sa.Table(
     sa.Column("binding_key", sa.Text),
     sa.Column("binding_permit", sa.Text),
     sa.Column("bound_at", Moment),
+    # One user or browser can have thousands of ended sessions, which these let a query pass over.
+    sa.Index(None, "user_id", "ended_at", postgresql_ops={"user_id": 'COLLATE "C"'}),
+    sa.Index(
+        None, "device_digest", "ended_at", "created_at", postgresql_ops={"device_digest": 'COLLATE "C"'}
+    ),
 )
 
 
-def _index(name: str, rows: Condition, *columns: str) -> None:
-    sa.Index(name, *(table.c[column] for column in columns), sqlite_where=rows, postgresql_where=rows)
+class _Collated(sa.FunctionElement[str]):
+    """A column with the collation that it has in those two indexes."""
+
+    type = sa.Text()
+    inherit_cache = True
 
 
-# One user or browser can have thousands of ended sessions. A query that says which half it wants reads no other.
-_NOT_ENDED, _ENDED = table.c.ended_at.is_(None), table.c.ended_at.is_not(None)
-_index("ix_sessions_live_by_user", _NOT_ENDED, "user_id")
-_index("ix_sessions_live_by_browser", _NOT_ENDED, "device_digest")
-_index("ix_sessions_ended_by_user", _ENDED, "user_id", "ended_at")
-_index("ix_sessions_ended_by_browser", _ENDED, "device_digest", "ended_at", "created_at")
+@compiles(_Collated)
+def _write_collated(element: _Collated, compiler: Any, **options: Any) -> str:
+    column: str = compiler.process(element.clauses, **options)
+    return f'{column} COLLATE "C"' if compiler.dialect.name == "postgresql" else column
+
+
+def _equals(column: sa.Column[str], value: str | sa.BindParameter[str]) -> Condition:
+    """`column = value`, written so that PostgreSQL takes the column's index with `ended_at`.
+
+    The collation rules out the index of the column alone, which looks as good for a value that seems rare. The
+    value is hidden, since for one that is known to be common the planner would read the whole table.
+    """
+    return _Collated(column) == unseen(value)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -134,11 +150,11 @@ def with_id(session_id: str) -> Condition:
 
 
 def of_user(user_id: str, *, other_than: str | None = None) -> Condition:
-    return (table.c.user_id == user_id) & (table.c.id != (other_than or ""))
+    return _equals(table.c.user_id, user_id) & (table.c.id != (other_than or ""))
 
 
 def in_browser(device_digest: str | None) -> Condition:
-    return table.c.device_digest == device_digest if device_digest else sa.false()
+    return _equals(table.c.device_digest, device_digest) if device_digest else sa.false()
 
 
 _ADD, _NAMES = hot_insert(table, table.c), table.c.keys()
@@ -160,22 +176,25 @@ def find(connection: sa.Connection, *conditions: Condition, limit: int | None = 
     return [Session(*row) for row in connection.execute(query)]
 
 
-IN_BROWSER = table.c.device_digest == sa.bindparam("digest")
-_LATEST_IN_BROWSER = HotStatement(
-    table.select()
-    .where(IN_BROWSER)
-    .order_by(table.c.ended_at.is_(None).desc(), table.c.created_at.desc())
-    .limit(1)
-)
+_IN_BROWSER = _equals(table.c.device_digest, sa.bindparam("digest", type_=sa.Text))
+
+
+def newest_in_browser(count: int) -> sa.Select[Any]:
+    """A query for the sessions of the browser `digest`: those that have not been ended, then the last to end."""
+    newest = table.c.ended_at.desc().nulls_first(), table.c.created_at.desc()
+    return table.select().where(_IN_BROWSER).order_by(*newest).limit(unseen(count))
+
+
+_LATEST_IN_BROWSER = HotStatement(newest_in_browser(1))
 _END_IN_BROWSER = HotStatement(
     table.update()
-    .where(IN_BROWSER, is_live(sa.bindparam("live_at")))
+    .where(_IN_BROWSER, is_live(sa.bindparam("live_at")))
     .values(ended_at=sa.bindparam("now"), end_reason=EndReason.REPLACED.value)
     .returning(*table.c)
 )
 _BEYOND_THE_LATEST = HotStatement(
     sa.select(table.c.id)
-    .where(table.c.user_id == sa.bindparam("owner"), is_live(sa.bindparam("now")))
+    .where(_equals(table.c.user_id, sa.bindparam("owner", type_=sa.Text)), is_live(sa.bindparam("now")))
     .order_by(table.c.last_used_at.desc())
     .offset(sa.bindparam("count", type_=sa.Integer))
 )
@@ -187,7 +206,7 @@ def latest_in_browser(connection: sa.Connection, device_digest: str | None) -> S
 
 
 def end_in_browser(connection: sa.Connection, device_digest: str, now: float) -> list[Session]:
-    """Those that may be live, as replaced."""
+    """Ends the browser's sessions that may be live, with the reason "replaced", and returns them."""
     rows = _END_IN_BROWSER.run(connection, {"digest": device_digest, "now": now, "live_at": now - MAX_SKEW})
     return [Session(*row) for row in rows]
 

@@ -24,29 +24,49 @@ table = sa.Table(
 # session id: when the entry is no longer needed
 Entries = Mapping[str, float]
 
+# A request can die between its commit and its write to Redis, so the next one writes its revocations again. Within
+# seconds a sync has done that, or Redis is no longer believed. So a sign-out looks back only this many seconds,
+# which allows for a slow transaction, and a sign-in only this many of its browser's sessions.
+_LOOK_BACK_SECONDS = 60 + MAX_SKEW
+_LOOK_BACK_SESSIONS = 10
+
 _ADD = hot_insert(table, [table.c.session_id, table.c.expires_at])
-_OF_SESSIONS = sa.select(table.c.session_id, table.c.expires_at).join_from(
-    table, sessions.table, sessions.table.c.id == table.c.session_id
+# A subquery and not a join, for which the database might choose to go through everyone's revocations.
+_EXPIRY = sa.select(table.c.expires_at).where(table.c.session_id == sessions.table.c.id)
+_OF_SESSIONS = sa.select(sessions.table.c.id, _EXPIRY.scalar_subquery())
+_UNCOPIED_IN_BROWSER = HotStatement(
+    sessions.newest_in_browser(_LOOK_BACK_SESSIONS).with_only_columns(
+        # The addition keeps the database off the index of `copied_to`.
+        sessions.table.c.id,
+        _EXPIRY.where(table.c.copied_to + 0 == 0).scalar_subquery(),
+    )
 )
-_UNCOPIED_IN_BROWSER = HotStatement(_OF_SESSIONS.where(sessions.IN_BROWSER, table.c.copied_to == 0))
 
 
-def add(connection: sa.Connection, ended: Sequence[sessions.Session], now: float) -> None:
-    rows = [
-        {"session_id": each.id, "expires_at": each.access_expires_at + 2 * MAX_SKEW}
+def add(connection: sa.Connection, ended: Sequence[sessions.Session], now: float) -> Entries:
+    """Returns the entries for the blacklist."""
+    entries = {
+        each.id: each.access_expires_at + 2 * MAX_SKEW
         for each in ended
         if each.access_expires_at > now - MAX_SKEW
-    ]
-    _ADD.run_many(connection, rows)
+    }
+    _ADD.run_many(connection, [{"session_id": name, "expires_at": until} for name, until in entries.items()])
+    return entries
 
 
 def of_sessions(connection: sa.Connection, condition: Condition) -> Entries:
-    return dict(connection.execute(_OF_SESSIONS.where(condition)).all())
+    return {name: until for name, until in connection.execute(_OF_SESSIONS.where(condition)) if until}
+
+
+def ended_lately(now: float) -> Condition:
+    """The sessions whose revocations a sign-out writes again."""
+    return sessions.table.c.ended_at > now - _LOOK_BACK_SECONDS
 
 
 def uncopied_in_browser(connection: sa.Connection, device_digest: str) -> Entries:
-    """Those that no sync of the blacklist has yet come to."""
-    return {row[0]: row[1] for row in _UNCOPIED_IN_BROWSER.run(connection, {"digest": device_digest})}
+    """The browser's latest revocations that no sync of the blacklist has yet come to."""
+    rows = _UNCOPIED_IN_BROWSER.run(connection, {"digest": device_digest})
+    return {name: until for name, until in rows if until}
 
 
 def missing_from(connection: sa.Connection, edition: int, now: float, limit: int) -> Entries:

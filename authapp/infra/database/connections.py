@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import sqlalchemy as sa
 from flask_sqlalchemy import SQLAlchemy
@@ -182,6 +183,15 @@ def storable(connection: sa.Connection, guesses: Iterable[str]) -> list[str]:
     """Those that can be looked for. A database in a narrow encoding refuses a query with a character that it lacks."""
     is_narrow = connection.dialect.name == "postgresql" and postgres.narrow_encoding(connection)
     return [text for text in guesses if text.isascii() or not is_narrow]
+
+
+def unseen(value: str | int | sa.BindParameter[str]) -> sa.ScalarSelect[Any]:
+    """The value as a subquery, which PostgreSQL's planner does not look into.
+
+    As a LIMIT, it makes the planner read an index in order and stop early. With a limit that it can see, and
+    expecting fewer rows than that, it may fetch them all and sort them.
+    """
+    return sa.select(value if isinstance(value, sa.BindParameter) else sa.literal(value)).scalar_subquery()
 
 
 def upsert(connection: sa.Connection, table: sa.Table) -> postgresql.Insert | SqliteInsert:
