@@ -127,8 +127,13 @@ def test_user_handle_is_stable_and_has_to_be_the_owners(site):
         with_passkey(site.registered("bob@example.com")),
     )
     assert key.handle == second.handle != bobs.handle
-    for key.handle in (bobs.handle, None):
-        assert outcome(key.sign_in(site.device())) == INVALID
+    for key.handle, cause in (
+        (bobs.handle, "another account"),
+        ("", "no user handle"),
+        (None, "no user handle"),
+    ):
+        answer = key.sign_in(site.device())
+        assert (outcome(answer), cause in answer.text) == (INVALID, True)
     assert outcome(key.confirm(owner)) == 200
 
 

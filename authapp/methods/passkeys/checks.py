@@ -88,8 +88,13 @@ class Attempt:
             self._answer.check(tx.services.settings, passkey.public_key)
         except Rejected as rejected:
             return str(rejected)
-        # An authenticator that was told which passkeys will do may leave the handle out.
-        if (handle or is_first_step) and handle != store.user_handle(passkey.user_id):
+        # Only an authenticator that was told which passkeys will do may leave the handle out.
+        if is_first_step and not handle:
+            return (
+                "Its answer has no user handle, which says whose it is. "
+                "Sign in another way, and use this passkey as the second step."
+            )
+        if handle and handle != store.user_handle(passkey.user_id):
             return "It names another account than its own."
         if is_first_step and passkey.second_step_only:
             return (
