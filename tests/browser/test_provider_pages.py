@@ -1,6 +1,7 @@
 """The pages that only a site with providers has."""
 
 import pytest
+from werkzeug import Response
 
 from authapp.methods.providers.protocol import client_of
 from tests.browser.test_accessibility import APP_URL, faults_of
@@ -38,7 +39,7 @@ def stops(stage, provider, page):
     ((link_id, user_id),) = stage.site.sql("SELECT id, user_id FROM provider_links")
     owners = ("sessions", "security", "providers/staff/link", f"security/providers/{link_id}/unlink")
     admins = (f"admin/users/{user_id}", f"admin/users/{user_id}/links/{link_id}/unlink")
-    yield from map(open_page, (*owners, *admins, "confirm"))
+    yield from map(open_page, (*owners, *admins, "providers/acme/callback", "confirm"))
 
     open_page("security/totp")
     page.locator("main button").click()
@@ -64,3 +65,36 @@ def test_they_meet_wcag_in_both_themes(make_stage, listen):
 
     client_of.cache_clear()
     assert faults == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("javascript", [True, False])
+def test_the_back_button_leads_on_after_signing_in_linking_and_confirming(make_stage, listen, javascript):
+    provider = StandIn(listen)
+    stage = make_stage(**provider.settings())
+    account, page = f"{stage.auth_url}/account", stage.browser(java_script_enabled=javascript).new_page()
+    # Its session cookie makes Chromium fetch this page again. The provider then sends the browser straight back.
+    form = '<link rel="icon" href="data:,"><form method="post"><button>Allow</button></form>'
+
+    def show_form_once():
+        provider.spoiled = {}
+        return Response(form, mimetype="text/html", headers={"Cache-Control": "no-store"})
+
+    for start, button, onward in [
+        (f"login?next={stage.app_url}/welcome", "Continue with Acme", f"{stage.app_url}/welcome"),
+        ("providers/acme/link", "Link account", f"{account}/security"),
+        ("confirm?next=/account/security/delete", "Continue with Acme", f"{account}/security/delete"),
+    ]:
+        provider.spoiled = {"authorize": show_form_once}
+        page.goto(f"{account}/{start}")
+        page.get_by_role("button", name=button).click()
+        page.get_by_role("button", name="Allow").click()
+        page.wait_for_url(lambda url, onward=onward: url.partition("?")[0] == onward)
+
+        page.go_back()
+
+        assert page.url == onward
+
+    client_of.cache_clear()
+    assert stage.network.statuses("GET /account/providers/acme/callback") == [303] * 6
+    assert provider.requests.count("token") == 3

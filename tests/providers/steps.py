@@ -1,5 +1,8 @@
 import re
 
+import pyotp
+
+from tests.support.devices import outcome
 from tests.support.provider import visit
 
 LINK, CONFIRM = "/account/providers/acme/link", "/account/providers/acme/confirm"
@@ -11,6 +14,13 @@ def entered(site, provider, path="/account/providers/acme", **fields):
     assert visit(device, provider, path, **fields).status_code == 303
     assert device.refresh().status_code == 200
     return device
+
+
+def with_authenticator(device, clock):
+    totp = pyotp.TOTP(device.call("POST", "/auth/totp").json["secret"])
+    assert outcome(device.call("POST", "/auth/totp/confirm", {"code": totp.at(clock.now)})) == 200
+    clock.advance(60)
+    return totp
 
 
 def count(site, table):

@@ -1,13 +1,21 @@
 """Which account a provider's word opens or makes."""
 
-import pyotp
 import pytest
 
 from authapp import signals
 from authapp.errors import Refusal
 from authapp.flows.operator import listings
 from authapp.web.account.viewer import Viewer
-from tests.providers.steps import CONFIRM, LINK, count, entered, hidden, is_untouched, links_of
+from tests.providers.steps import (
+    CONFIRM,
+    LINK,
+    count,
+    entered,
+    hidden,
+    is_untouched,
+    links_of,
+    with_authenticator,
+)
 from tests.support.authenticator import with_passkey
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
@@ -16,13 +24,6 @@ from tests.support.provider import ACCESS_TOKEN, set_out, visit
 from tests.support.site import HOUR, MINUTE, at_once, link_in, token_in
 
 SERVICE_TOKEN = "s" * 32
-
-
-def with_authenticator(device, clock):
-    totp = pyotp.TOTP(device.call("POST", "/auth/totp").json["secret"])
-    assert outcome(device.call("POST", "/auth/totp/confirm", {"code": totp.at(clock.now)})) == 200
-    clock.advance(60)
-    return totp
 
 
 def reset_password(site, device):

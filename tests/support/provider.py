@@ -73,7 +73,10 @@ class StandIn:
         if (spoiled := self.spoiled.get(part)) is not None:
             return spoiled if isinstance(spoiled, Response) else spoiled()
         if part == "authorize":
-            return Response(status=302, headers={"Location": self._back_from(request.url)})
+            session = f"session={secrets.token_hex(8)}; HttpOnly"
+            return Response(
+                status=302, headers={"Location": self._back_from(request.url), "Set-Cookie": session}
+            )
         if part in ("userinfo", "user", "emails"):
             assert request.headers["Authorization"] == f"Bearer {ACCESS_TOKEN}"
         answers = {

@@ -2,8 +2,9 @@
 
 import logging
 
-from flask import make_response, render_template, request
+from flask import make_response, render_template, request, url_for
 from flask.typing import ResponseReturnValue
+from werkzeug import Response
 
 from authapp.errors import Refusal
 from authapp.flows.operator import overview
@@ -19,16 +20,18 @@ from authapp.methods.providers.protocol.messages import (
 )
 from authapp.methods.providers.sign_in import sign_in
 from authapp.settings.providers import Provider
-from authapp.web import method
+from authapp.web import method, resume
 from authapp.web.account.forms import done, form_page, go_to, typed
 from authapp.web.account.sign_in import enter, welcome
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import adopt_next, client, requested_next, services
+from authapp.web.cookies import Cookie
 
 logger = logging.getLogger(__name__)
 
 _LONGEST_CODE = 8192
+_VAULT_PURPOSE = "finished provider visits"
 _CODE_PAGE = "methods/providers/confirm_code.html"
 
 
@@ -37,21 +40,46 @@ _CODE_PAGE = "methods/providers/confirm_code.html"
 def provider_callback(name: str) -> ResponseReturnValue:
     provider = provider_named(name)
     if not (authorization := state_cookies.find(name, request.args.get("state", ""))):
-        return problems.explain(provider, Purpose.SIGN_IN, authorization_requests.no_longer_open())
+        return _after_the_visit(provider)
     adopt_next(authorization.next_url)
     try:
         person = authorization_requests.identify(
             services(), client(), provider, authorization, _code(provider), request.args.get("iss")
         )
-        answer = _FINISH[authorization.purpose](provider, person, authorization)
+        response: Response = make_response(_FINISH[authorization.purpose](provider, person, authorization))
+        _note_finished(response, authorization)
     except Unreachable as error:
         # The cookie stays, so that loading this page again can still finish the sign-in.
         return problems.explain(provider, authorization.purpose, error, can_reload=True)
     except (Refusal, ProviderError) as problem:
-        answer = problems.explain(provider, authorization.purpose, problem)
-    response = make_response(answer)
+        response = problems.explain(provider, authorization.purpose, problem)
     response.headers.add(*state_cookies.ending(authorization))
     return response
+
+
+def _after_the_visit(provider: Provider) -> ResponseReturnValue:
+    """Answer a callback that has no open request, as when the Back button loads it again. It changes nothing."""
+    if not resume.browser_is_signed_in():
+        return problems.explain(provider, Purpose.SIGN_IN, authorization_requests.no_longer_open())
+    for sealed in _finished_cookie().read(request.environ):
+        state, _, url = (services().vault(_VAULT_PURPOSE).unseal(sealed) or "").partition(" ")
+        if url and state == request.args.get("state"):
+            return go_to(url)
+    # It may have been a link that lapsed, and going on in silence would pass that off as made.
+    return problems.over_but_signed_in(provider)
+
+
+def _note_finished(response: Response, authorization: AuthorizationRequest) -> None:
+    is_link = authorization.purpose is Purpose.LINK
+    url = requested_next() or (url_for("account.security.show") if is_link else resume.destination())
+    sealed = services().vault(_VAULT_PURPOSE).seal(f"{authorization.state} {url}")
+    response.headers.add(*_finished_cookie().set(sealed, authorization_requests.LIFETIME))
+
+
+def _finished_cookie() -> Cookie:
+    """The cookie that names the browser's last finished visit, and where it led."""
+    settings = services().settings
+    return Cookie("finished_visit", f"{settings.mount_prefix}/account/providers", "Lax", settings)
 
 
 def _code(provider: Provider) -> str:

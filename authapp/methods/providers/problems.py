@@ -9,8 +9,9 @@ from authapp.errors import Refusal
 from authapp.methods.providers.authorization_requests import Purpose
 from authapp.methods.providers.protocol.messages import NotFresh, ProviderError, Unreachable
 from authapp.settings.providers import Provider
+from authapp.web import resume
 from authapp.web.account.forms import refused_page
-from authapp.web.context import requested_next
+from authapp.web.context import requested_next, services
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +33,18 @@ def explain(
         purpose=purpose,
         back_url=url_for(_WHERE_TO_START_AGAIN[purpose], next=requested_next()),
         **more,
+    )
+
+
+def over_but_signed_in(provider: Provider) -> Response:
+    message = f"That visit to {provider.label} had already ended, or took too long. You are still signed in."
+    return refused_page(
+        "methods/providers/problem.html",
+        Refusal("link_invalid", message),
+        provider=provider,
+        purpose=Purpose.SIGN_IN,
+        back_url=services().settings.app_link or resume.destination(),
+        is_signed_in=True,
     )
 
 
