@@ -6,6 +6,7 @@ import hmac
 import re
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -112,7 +113,28 @@ def _pbkdf2(parts: dict[str, str], expected: bytes) -> ForeignHash:
     digest, iterations = parts["digest"], int(parts["iterations"])
     if len(expected) != hashlib.new(digest).digest_size:
         raise ValueError("cut short")
-    return _raw_pbkdf2(digest, iterations, parts["salt"].encode(), expected)
+    salts = [parts["salt"].encode()]
+    # Clerk's looks like Django's, but its salt is base64. Django's own salts have only letters and digits.
+    if "base64" in parts and not parts["salt"].isalnum():
+        with suppress(ValueError):
+            salts.append(base64.b64decode(parts["salt"], validate=True))
+    readings = [_raw_pbkdf2(digest, iterations, salt, expected) for salt in salts]
+    return ForeignHash(
+        lambda password: any(each.matches(password) for each in readings), readings[0].is_affordable
+    )
+
+
+def _salted_digest(parts: dict[str, str], expected: bytes) -> ForeignHash:
+    """Werkzeug before 2.3 wrote an HMAC in the form in which Django wrote a digest of the salt and the password."""
+    digest, salt = parts["digest"], parts["salt"].encode()
+    if len(expected) != hashlib.new(digest).digest_size:
+        raise ValueError("cut short")
+    django = _by_libpass(f"{digest}${parts['salt']}${parts['hex']}")
+    werkzeug = _derived(lambda password: hmac.digest(salt, password, digest), expected, is_affordable=True)
+    return ForeignHash(
+        lambda password: any(each.matches(password) for each in (werkzeug, django) if each),
+        is_affordable=True,
+    )
 
 
 def _scrypt(parts: dict[str, str], expected: bytes) -> ForeignHash:
@@ -161,12 +183,13 @@ _FORMS = [
         # Werkzeug
         (rf"pbkdf2:{_DIGEST}:(?P<iterations>{_COUNT})\${_SALT}\${_HEX}", _pbkdf2),
         (rf"scrypt:(?P<n>{_COUNT}):(?P<r>{_COUNT}):(?P<p>{_COUNT})\${_SALT}\${_HEX}", _scrypt),
+        (rf"(?P<digest>md5|sha1|sha224|sha256|sha384|sha512)\${_SALT}\${_HEX}", _salted_digest),
         # Django
         (rf"pbkdf2_{_DIGEST}\$(?P<iterations>{_COUNT})\${_SALT}\${_BASE64}", _pbkdf2),
         (rf"scrypt\$(?P<n>{_COUNT})\${_SALT}\$(?P<r>{_COUNT})\$(?P<p>{_COUNT})\${_BASE64}", _scrypt),
-        # Keycloak keeps the parts apart, and the import joins them like this.
+        # Keycloak keeps the parts apart, and the import joins them like this. It rewrites Clerk's so too.
         (
-            rf"keycloak-pbkdf2-{_DIGEST}\$(?P<iterations>{_COUNT})\$(?P<salt>[A-Za-z0-9+/]{{11,172}})\${_BASE64}",
+            rf"keycloak-pbkdf2-{_DIGEST}\$(?P<iterations>{_COUNT})\$(?P<salt>[A-Za-z0-9+/]{{2,172}})\${_BASE64}",
             _keycloak,
         ),
         # ASP.NET Identity

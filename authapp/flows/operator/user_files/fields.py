@@ -263,6 +263,9 @@ def _made(
 ) -> object:
     try:
         made = make(*(cells[at] if 0 <= at < len(cells) else None for at in origin.positions))
+    except Refusal as refusal:
+        reading.problems.append(f"{column}: {refusal}")
+        return None
     # Not the error's own words, which may hold the value.
     except (ValueError, LookupError, TypeError, AttributeError):
         reading.problems.append(f"{column}: {origin.label} is not as that system writes it.")

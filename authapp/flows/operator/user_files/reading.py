@@ -89,6 +89,9 @@ class Reader:
                 summary.system = self._system_of(found)
             system = summary.system
             row = self._adapters[system](found) if system.adapter else found
+            if isinstance(row, BadRow):
+                yield row
+                continue
             if isinstance(row, Skipped):
                 summary.skipped[row.what] += 1
                 continue

@@ -1,5 +1,6 @@
 """What `firebase auth:export` writes, as JSON or as CSV with no header."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ from authapp.domain import claims
 from authapp.domain.passwords import keyed
 from authapp.errors import Refusal
 from authapp.flows.operator.user_files import values
-from authapp.flows.operator.user_files.rows import as_json
+from authapp.flows.operator.user_files.rows import BadRow, Row, as_json
 from authapp.flows.operator.user_files.systems.system import (
     Computed,
     Incomplete,
@@ -16,21 +17,37 @@ from authapp.flows.operator.user_files.systems.system import (
     usable_roles,
 )
 
+
+def _columns_of(providers: str) -> list[str]:
+    return [
+        f"{provider} {part}" for provider in providers.split() for part in ("id", "email", "name", "photo")
+    ]
+
+
 _HEADER = (
     *("localId", "email", "emailVerified", "passwordHash", "salt", "displayName", "photoUrl"),
-    *(
-        f"{provider} {part}"
-        for provider in ("google", "facebook", "twitter", "github")
-        for part in ("id", "email", "name", "photo")
-    ),
+    *_columns_of("google facebook twitter github"),
     *("createdAt", "lastSignedInAt", "phoneNumber", "disabled", "customAttributes"),
+    # Older releases of firebase-tools end here.
+    *_columns_of("apple microsoft gamecenter playgames linkedin yahoo"),
 )
+_CREATED_AT = _HEADER.index("createdAt")
 _URL_SAFE = str.maketrans("-_", "+/")
 
 
 def _header_for(cells: Sequence[str]) -> tuple[str, ...] | None:
-    is_a_user = len(cells) > _HEADER.index("phoneNumber") and cells[_HEADER.index("createdAt")][:1].isdigit()
+    is_a_user = len(cells) > _HEADER.index("phoneNumber") and cells[_CREATED_AT][:1].isdigit()
     return _HEADER if is_a_user and (values.is_true(cells[2]) or not values.is_set(cells[2])) else None
+
+
+def _unshifted(row: Row) -> Row | BadRow:
+    """Its CSV does not quote a photo's URL, so a comma there moves a ban into a column that is not read."""
+    later = [str(cell) for cell in row.cells[_CREATED_AT:]] if row.names == _HEADER else []
+    if later and not later[0][:1].isdigit() and any(re.fullmatch("[0-9]{13}", cell) for cell in later):
+        return BadRow(
+            row.line, "A comma has moved this row's values. Remove it, or export the users as JSON."
+        )
+    return row
 
 
 def _password_hash(digest: object, salt: object) -> str | None:
@@ -67,7 +84,10 @@ FIREBASE = System(
         "password_hash": [Computed(_password_hash, "passwordHash", "salt")],
         "roles": [Computed(_roles, "customAttributes")],
         "claims": [Computed(_claims, "customAttributes")],
+        "second_factor": ["mfaInfo"],
     },
-    caveat="Firebase's export holds no second factors, so users who have one will sign in without it.",
+    caveat="Only the JSON export of a recent firebase-tools says who has a second factor. "
+    "From any other, users who have one will sign in without it.",
+    adapter=lambda: _unshifted,
     header_for=_header_for,
 )

@@ -6,7 +6,7 @@ from typing import Any
 
 from authapp.domain.text import MAX_ROLES, clean_roles
 from authapp.errors import Refusal
-from authapp.flows.operator.user_files.rows import Row
+from authapp.flows.operator.user_files.rows import BadRow, Row
 
 # A row's cells, by their names less case, spaces and punctuation.
 Cells = Mapping[str, Any]
@@ -34,7 +34,7 @@ class Skipped:
     what: str
 
 
-Adapter = Callable[[Row], Row | Skipped]
+Adapter = Callable[[Row], Row | BadRow | Skipped]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
