@@ -77,7 +77,7 @@ _OPTIONS = (
         "ignored",
         metavar="NAME",
         multiple=True,
-        help="Leave a column unread, whatever it looks like.",
+        help="Leave a column unread. A second factor in it still stops the import.",
     ),
     click.option(
         "--firebase-hash-config",
@@ -109,6 +109,11 @@ _OPTIONS = (
         help="Go on with Auth0's hashes alone, which hold neither blocks nor second factors.",
     ),
     click.option(
+        "--lift-locks",
+        is_flag=True,
+        help="Let in the users whom the old system locked for a time, as Devise does after wrong passwords.",
+    ),
+    click.option(
         "--encoding",
         metavar="NAME",
         callback=_text_encoding,
@@ -138,6 +143,7 @@ def options_of(
     allow_no_passwords: bool,
     allow_lost_second_factors: bool,
     allow_lost_bans: bool,
+    lift_locks: bool,
     encoding: str | None,
     date_order: DateOrder | None,
 ) -> Options:
@@ -147,7 +153,7 @@ def options_of(
         date_order,
         Choices(mapped, ignored),
         {scheme: secret for scheme, secret in secrets.items() if secret is not None},
-        Accepted(allow_no_passwords, allow_lost_second_factors, allow_lost_bans),
+        Accepted(allow_no_passwords, allow_lost_second_factors, allow_lost_bans, lift_locks),
         (try_password, _asked_password()) if try_password else None,
     )
 

@@ -13,7 +13,7 @@ from authapp.flows.operator.import_users.left_behind import LeftBehind
 from authapp.flows.operator.import_users.tally import Accepted, Tally, objections
 from authapp.flows.operator.user_files.columns import Choices
 from authapp.flows.operator.user_files.dates import DateOrder
-from authapp.flows.operator.user_files.fields import Facts, Fields
+from authapp.flows.operator.user_files.fields import Facts, Fields, Reading, has_factor
 from authapp.flows.operator.user_files.joining import Problem, joined
 from authapp.flows.operator.user_files.old_secrets import OldSecrets
 from authapp.flows.operator.user_files.reading import Reader, Summary
@@ -45,12 +45,20 @@ class Check:
     def __init__(self, services: Services, options: Options) -> None:
         self._services, self._options = services, options
         self._secrets = OldSecrets(services.vault(keyed.VAULT_PURPOSE), options.secrets)
-        fields = Fields(services.passwords, self._secrets, options.date_order, clock.now())
+        fields = Fields(
+            services.passwords,
+            self._secrets,
+            options.date_order,
+            clock.now(),
+            lifts_locks=options.accepted.lifted_locks,
+        )
         more = (OLD_FLASK_SECURITY,) if self._secrets.has(keyed.FLASK_SECURITY) else ()
         self._reader = Reader(fields, options.choices, SYSTEMS + more)
         self._tried_email = options.trial and folded(clean_email(options.trial[0]))
         self._tried_hash: str | None = None
         self._has_passwords = self._has_nameless_row = False
+        # Bad rows that hold, or may hold, the second factor of a user who would be imported.
+        self._ownerless_factors = 0
         self.staging, self.existing = Staging(), Existing(services.database)
         self.summaries: list[Summary] = []
         self.tally, self.already_there = Tally(), 0
@@ -66,9 +74,10 @@ class Check:
                 ):
                     if isinstance(found, BadRow):
                         self._has_nameless_row = True
+                        self._ownerless_factors += summary.system.has_side_rows
                         yield Problem(number, found.line, found.problem)
                     else:
-                        yield self._stage(number, found[0], found[1].facts, found[1].problems)
+                        yield self._stage(number, *found, is_one_of_several=len(files) > 1)
             except UnreadableFile as error:
                 raise UnreadableFile(f"{name}: {error}" if len(files) > 1 else str(error)) from None
 
@@ -79,6 +88,7 @@ class Check:
                 yield Problem(
                     part.file, part.line, "This row has no email address, and no single user has its id."
                 )
+        self._ownerless_factors += self.staging.count_ownerless_factors()
         shared_ids, groups = self.staging.shared_ids(), self.staging.by_user()
         while batch := list(itertools.islice(groups, BATCH)):
             problems: list[Problem] = []
@@ -99,6 +109,11 @@ class Check:
         if self._has_nameless_row and len(self.summaries) > 1:
             found.append(
                 "A row that cannot be read may shut out a user of another file, so it cannot be skipped."
+            )
+        if self._ownerless_factors and not self._options.accepted.lost_second_factors:
+            found.append(
+                f"Bad rows that may hold a second factor, and name no user: {self._ownerless_factors:,}. A password "
+                "alone would sign their owners in. To accept that, add --allow-lost-second-factors."
             )
         found += self._incomplete_files()
         failed_trial = self._failed_trial()
@@ -121,15 +136,23 @@ class Check:
                     f"Nothing is read from {file.name} but whom its rows are about. Say what it holds with --column, "
                     "such as --column disabled=COLUMN for bans, or leave the file out."
                 )
-        is_half = all(file.system.other_half and "disabled" not in file.read for file in files)
-        if is_half and self.tally.users and not self._options.accepted.lost_bans:
-            yield f"{files[0].system.other_half} To let everyone in with a password alone, add --allow-lost-bans."
+        half = next((file.system for file in files if file.system.other_half), None)
+        if not half or not self.tally.users or self._options.accepted.lost_bans:
+            return
+        if not any(
+            file.read.keys() & {"disabled", "is_active"}
+            or (file.system.name == half.name and file.system is not half)
+            for file in files
+        ):
+            yield f"{half.other_half} To let everyone in with a password alone, add --allow-lost-bans."
 
-    def _stage(self, file: int, line: int, facts: Facts, problems: list[str]) -> Problem | None:
-        if not (problems or "email" in facts or "external_id" in facts):
-            problems = ["This row has neither an email address nor an id."]
+    def _stage(self, file: int, line: int, reading: Reading, *, is_one_of_several: bool) -> Problem | None:
+        facts, problems = reading.facts, reading.problems
         if "email" in facts or "external_id" in facts:
-            self.staging.add(file, line, facts, is_bad=bool(problems))
+            self.staging.add(file, line, reading)
+        else:
+            problems = problems or ["This row has neither an email address nor an id."]
+            self._ownerless_factors += has_factor(facts) and (is_one_of_several or not reading.is_user)
         return Problem(file, line, " ".join(problems)) if problems else None
 
     def _joined(self, batch: list[list[Part]], problems: list[Problem]) -> list[Facts]:

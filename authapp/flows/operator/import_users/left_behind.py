@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import sqlalchemy as sa
 
 from authapp.domain import users
-from authapp.flows.operator.user_files.fields import Facts
+from authapp.flows.operator.user_files.fields import Facts, has_factor
 from authapp.flows.services import Services
 
 _user = users.table.c
@@ -30,7 +30,7 @@ class LeftBehind:
         self.not_shut_out, self.without_factor = NamedUsers(), NamedUsers()
 
     def look_at(self, existing: Sequence[Facts]) -> None:
-        wanted = [user for user in existing if user.get("is_active") is False or _has_factor(user)]
+        wanted = [user for user in existing if user.get("is_active") is False or has_factor(user)]
         if not wanted:
             return
         with self._services.database.read() as connection:
@@ -46,7 +46,7 @@ class LeftBehind:
                 email, is_active, holds_factor = account
                 if is_active and user.get("is_active") is False:
                     self.not_shut_out.add(email)
-                if _has_factor(user) and not holds_factor:
+                if has_factor(user) and not holds_factor:
                     self.without_factor.add(email)
 
     def _holds_factor(self, connection: sa.Connection) -> sa.ColumnElement[bool]:
@@ -57,7 +57,3 @@ class LeftBehind:
             each for each in queries if {table.description for table in each.get_final_froms()} <= tables
         ]
         return sa.or_(sa.false(), *(_user.id.in_(each.correlate(None)) for each in usable))
-
-
-def _has_factor(user: Facts) -> bool:
-    return "totp_secret" in user or "lost_factor" in user

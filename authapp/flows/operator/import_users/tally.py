@@ -53,6 +53,7 @@ class Accepted:
     no_passwords: bool = False
     lost_second_factors: bool = False
     lost_bans: bool = False
+    lifted_locks: bool = False
 
 
 def objections(

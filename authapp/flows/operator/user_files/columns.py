@@ -82,6 +82,8 @@ class Layout:
     unheeded: tuple[str, ...]
     # The positions of the bans that `ban_expires` ends.
     expiring: tuple[int, ...]
+    # The positions of the columns that tell of a lock, each with whether its date is the lock's end.
+    locks: tuple[tuple[int, bool], ...]
 
 
 @functools.lru_cache(1024)
@@ -98,7 +100,17 @@ def layout_of(names: tuple[str, ...], system: System = UNKNOWN, choices: Choices
     signs = tuple((at, sign) for at in left if plain[at] and (sign := sign_of(names[at])))
     unheeded = tuple(names[at] for at in left if plain[at])
     problem = _problem(names, plain, origins)
-    return Layout(origins, tuple(unread), signs, problem, unheeded, _expiring(origins.get("disabled", [])))
+    expiring = _expiring(origins.get("disabled", []))
+    return Layout(origins, tuple(unread), signs, problem, unheeded, expiring, _locks(origins))
+
+
+def _locks(origins: dict[str, list[Origin]]) -> tuple[tuple[int, bool], ...]:
+    return tuple(
+        (each.positions[0], ours == "banned_until")
+        for ours in ("disabled", "banned_until")
+        for each in origins.get(ours, ())
+        if re.search("(?<!b)lock", each.label.lower())
+    )
 
 
 def _expiring(origins: list[Origin]) -> tuple[int, ...]:

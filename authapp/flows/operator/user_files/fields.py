@@ -34,18 +34,34 @@ _FACTOR_SIGNS = (Sign.SECOND_FACTOR, Sign.KIND, Sign.SECRET)
 # Active Directory counts tenths of a microsecond since 1601.
 _TICKS_PER_SECOND, _SECONDS_BEFORE_1970 = 10**7, 11_644_473_600
 _TIMED_BAN = "Shut out for a time there, and here until you enable them"
+_LOCKED = "Shut out for good by a lock that the old system may have lifted after a time (see --lift-locks)"
+_LIFTED = "Let in, though the old system had locked them"
+_DAY = 86400
 
 
 @dataclass(slots=True)
 class Reading:
     facts: Facts
     problems: list[str]
+    # Otherwise the row only adds to a user, by their id.
+    is_user: bool = True
+
+
+def has_factor(facts: Facts) -> bool:
+    return "totp_secret" in facts or "lost_factor" in facts
 
 
 class Fields:
     def __init__(
-        self, passwords: PasswordHasher, secrets: OldSecrets, date_order: dates.DateOrder | None, now: float
+        self,
+        passwords: PasswordHasher,
+        secrets: OldSecrets,
+        date_order: dates.DateOrder | None,
+        now: float,
+        *,
+        lifts_locks: bool = False,
     ) -> None:
+        self._lifts_locks = lifts_locks
         self._passwords, self._secrets, self._date_order, self._now = passwords, secrets, date_order, now
         self._readers: dict[str, Callable[[Any], Any]] = {
             "email": values.email,
@@ -59,7 +75,8 @@ class Fields:
         }
 
     def read(self, row: Row, layout: Layout, *, needs_email: bool) -> Reading:
-        reading = Reading({}, [layout.problem] if layout.problem else [])
+        reading = Reading({}, [layout.problem] if layout.problem else [], is_user=needs_email)
+        row, is_locked = self._without_short_locks(row, layout)
         given = _given(row, layout, reading)
         if "name" not in given and (
             parts := [given[key] for key in ("first_name", "last_name") if key in given]
@@ -91,6 +108,9 @@ class Fields:
         for at, sign in layout.signs:
             if at < len(row.cells) and values.word(row.cells[at]):
                 self._heed(sign, row.names[at], row.cells[at], layout, reading)
+        if is_locked and facts.get("is_active", True):
+            facts["is_active"] = self._lifts_locks
+            _note(facts, _LIFTED if self._lifts_locks else _LOCKED)
         return reading
 
     def _password_hash(self, cell: object) -> str | None:
@@ -114,7 +134,7 @@ class Fields:
             return None
         try:
             # A day's allowance, for a local time that names no zone.
-            if (moment := dates.parse(text, self._date_order)) <= self._now + 86400:
+            if (moment := dates.parse(text, self._date_order)) <= self._now + _DAY:
                 return moment
             advice = "reads as a date in the future. Write it like 2024-03-31T14:30:00Z."
         except dates.AmbiguousDate:
@@ -131,12 +151,26 @@ class Fields:
         except dates.AmbiguousDate:
             return max(dates.parse(text, "dmy"), dates.parse(text, "mdy"))
 
-    def _has_passed(self, cell: object) -> bool:
+    def _has_passed(self, cell: object, *, within: float = 0) -> bool:
         """What is not a date, such as "infinity", has not."""
         try:
-            return self._either_way(str(cell)) <= self._now
+            return self._either_way(str(cell)) <= self._now + within
         except ValueError:
             return re.match(r"1[0-9]{3}-|-infinity", str(cell)) is not None
+
+    def _without_short_locks(self, row: Row, layout: Layout) -> tuple[Row, bool]:
+        """The row less the locks that wrong passwords may have caused, and whether one of those still stands.
+
+        A lock with no date, or with one that is far off, is how some systems ban.
+        """
+        is_locked = False
+        for at, is_end in layout.locks:
+            cell = row.cells[at] if at < len(row.cells) else None
+            has_expiry = at in layout.expiring and "ban_expires" in layout.origins
+            if values.is_set(cell) and not has_expiry and self._has_passed(cell, within=_DAY):
+                is_locked |= not (is_end and self._has_passed(cell))
+                row = Row(row.line, row.names, [*row.cells[:at], None, *row.cells[at + 1 :]])
+        return row, is_locked
 
     def _read_bans(self, given: dict[str, Any], row: Row, layout: Layout, reading: Reading) -> None:
         bans = sum(map(values.says_shut_out, given.get("disabled", ())))
@@ -316,6 +350,23 @@ def _read_second_factor(given: dict[str, Any], layout: Layout, facts: Facts) -> 
             facts["totp_secret"] = usable
         else:
             facts["lost_factor"] = layout.origins["totp_secret"][0].label
+
+
+def column_with_factor(row: Row, layout: Layout) -> str | None:
+    """The column which says that the row's user has a second factor, if one does."""
+    facts: Facts = {}
+    _read_second_factor(_given(row, layout, Reading({}, [])), layout, facts)
+    if has_factor(facts):
+        return str(facts.get("lost_factor") or layout.origins["totp_secret"][0].label)
+    signs = ((at, sign) for at, sign in layout.signs if sign in _FACTOR_SIGNS and at < len(row.cells))
+    return next(
+        (
+            row.names[at]
+            for at, sign in signs
+            if _is_factor(sign, row.names[at], row.cells[at], layout, facts)
+        ),
+        None,
+    )
 
 
 def _note(facts: Facts, note: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from authapp.domain.text import MAX_ROLES
-from authapp.flows.operator.user_files.fields import Facts
+from authapp.flows.operator.user_files.fields import Facts, has_factor
 from authapp.flows.operator.user_files.staging import Part
 
 # Rows that differ in one of these are about two accounts, or one of them is out of date.
@@ -45,6 +45,8 @@ def joined(parts: Sequence[Part], file_names: Sequence[str]) -> tuple[Facts | No
             is_whole = False
         else:
             _add(user, facts)
+    if any(part.has_factor for part in parts) and not has_factor(user):
+        user["lost_factor"] = "a bad row"
     if secret := user.pop("secret_if_on", None):
         if "lost_factor" in user:
             user.setdefault("totp_secret", secret)

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from authapp.flows.operator.user_files import csv_rows, json_rows
 from authapp.flows.operator.user_files.columns import Choices, Layout, layout_of
-from authapp.flows.operator.user_files.fields import Fields, Reading
+from authapp.flows.operator.user_files.fields import Facts, Fields, Reading, column_with_factor, has_factor
 from authapp.flows.operator.user_files.rows import BadRow, Row, UnreadableFile, plain_name, with_nested
 from authapp.flows.operator.user_files.source import Source
 from authapp.flows.operator.user_files.systems import SYSTEMS
@@ -105,7 +105,20 @@ class Reader:
             reading = self._fields.read(row, layout, needs_email="email" in layout.origins or not adds)
             if system.is_switch_elsewhere and "totp_secret" in reading.facts:
                 reading.facts["secret_if_on"] = reading.facts.pop("totp_secret")
+            if self._choices.mapped or self._choices.ignored:
+                self._keep_hidden_factor(row, system, reading.facts)
             yield row.line, reading
+
+    def _keep_hidden_factor(self, row: Row, system: System, facts: Facts) -> None:
+        """Leaving a column unread, or reading it as something else, is no consent to losing a second factor."""
+        if has_factor(facts) or system.is_switch_elsewhere:
+            return
+        layout = layout_of(row.names, system)
+        if "second_factor" not in layout.origins:
+            switches = tuple(pair for pair in self._choices.mapped if pair[0] == "second_factor")
+            layout = layout_of(row.names, system, Choices(switches))
+        if column := column_with_factor(row, layout):
+            facts["lost_factor"] = column
 
     def _system_of(self, row: Row) -> System:
         cells = row.by_name()

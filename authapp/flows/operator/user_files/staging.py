@@ -7,17 +7,18 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from authapp.domain.email_addresses import folded
-from authapp.flows.operator.user_files.fields import Facts
+from authapp.flows.operator.user_files.fields import Facts, Reading, has_factor
 
 _BUFFERED = 2000
 
 
 class Part(NamedTuple):
-    """What one row says of a user. A bad row has no facts."""
+    """What one row says of a user. A bad row has no facts, but may still tell of a second factor."""
 
     file: int
     line: int
     facts: Facts | None
+    has_factor: bool
 
 
 class Staging:
@@ -25,14 +26,18 @@ class Staging:
         # With no name, SQLite uses a private file that it unlinks at once: no crash leaves hashes behind.
         self._database = sqlite3.connect("")
         # No index, since one sort at the end is far quicker than keeping an order.
-        self._database.execute("CREATE TABLE parts (email TEXT, external_id TEXT, file, line, facts)")
+        self._database.execute(
+            "CREATE TABLE parts (email TEXT, external_id TEXT, file, line, facts, has_factor, is_user)"
+        )
         self._database.execute("CREATE TABLE batches (users)")
         self._buffer: list[tuple[object, ...]] = []
 
-    def add(self, file: int, line: int, facts: Facts, *, is_bad: bool) -> None:
+    def add(self, file: int, line: int, reading: Reading) -> None:
+        facts = reading.facts
         email = folded(facts["email"]) if "email" in facts else None
+        kept = marshal.dumps(None if reading.problems else facts)
         self._buffer.append(
-            (email, facts.get("external_id"), file, line, marshal.dumps(None if is_bad else facts))
+            (email, facts.get("external_id"), file, line, kept, has_factor(facts), reading.is_user)
         )
         if len(self._buffer) >= _BUFFERED:
             self._flush()
@@ -50,8 +55,15 @@ class Staging:
                 WHERE email IS NULL;
         """)
         yield from map(
-            _part, self._database.execute("SELECT 0, file, line, facts FROM parts WHERE email IS NULL")
+            _part,
+            self._database.execute("SELECT 0, file, line, facts, has_factor FROM parts WHERE email IS NULL"),
         )
+
+    def count_ownerless_factors(self) -> int:
+        """After `match_ids`. Less those whose id is that of a user who is left out for want of an email address."""
+        query = """SELECT count(*) FROM parts WHERE email IS NULL AND has_factor AND external_id NOT IN
+            (SELECT external_id FROM parts WHERE email IS NULL AND is_user)"""
+        return int(self._database.execute(query).fetchone()[0])
 
     def shared_ids(self) -> dict[str, str]:
         """Each id that several users have, and the folded email address of the first."""
@@ -61,7 +73,7 @@ class Staging:
 
     def by_user(self) -> Iterator[list[Part]]:
         """By email address: in one order, two imports at once cannot deadlock."""
-        query = "SELECT email, file, line, facts FROM parts WHERE email IS NOT NULL ORDER BY email, rowid"
+        query = "SELECT email, file, line, facts, has_factor FROM parts WHERE email IS NOT NULL ORDER BY email, rowid"
         for _, rows in itertools.groupby(self._database.execute(query), lambda row: row[0]):
             yield [_part(row) for row in rows]
 
@@ -77,7 +89,7 @@ class Staging:
         self._database.close()
 
     def _flush(self) -> None:
-        self._database.executemany("INSERT INTO parts VALUES (?, ?, ?, ?, ?)", self._buffer)
+        self._database.executemany("INSERT INTO parts VALUES (?, ?, ?, ?, ?, ?, ?)", self._buffer)
         self._buffer.clear()
 
 
@@ -85,5 +97,5 @@ class Staging:
 _loaded = marshal.loads
 
 
-def _part(row: tuple[object, int, int, bytes]) -> Part:
-    return Part(row[1], row[2], _loaded(row[3]))
+def _part(row: tuple[object, int, int, bytes, int]) -> Part:
+    return Part(row[1], row[2], _loaded(row[3]), bool(row[4]))

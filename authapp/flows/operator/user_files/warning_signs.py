@@ -44,7 +44,7 @@ _FILLER = (
 _LOGIN = "(?:log ?[io]n|sign ?in)"
 _SECOND_FACTOR = (
     r"mfa|2 ?fa|two ?fa|tfa|[th]?otp|(two|second|multi) ?factors?|factors|two ?step|webauthn|u ?2f|yubikey|"
-    r"authenticator|authy|gauth|duo|fido"
+    r"authenticator|authy|gauth|duo|fido|credential ?id|(app|email) authentication"
 )
 FACTOR_KIND = re.compile(rf"(?<![a-z])(?:{_SECOND_FACTOR})(?![a-z])")
 _CODE_FORMAT = "digits|algorithm|algo?|digest|period|interval|time ?step size|step size"

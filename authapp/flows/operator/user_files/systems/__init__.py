@@ -4,7 +4,7 @@ from authapp.flows.operator.user_files.systems.asp_net import ASP_NET_TOKENS
 from authapp.flows.operator.user_files.systems.auth0 import AUTH0, AUTH0_HASHES
 from authapp.flows.operator.user_files.systems.clerk import CLERK
 from authapp.flows.operator.user_files.systems.devise import DEVISE
-from authapp.flows.operator.user_files.systems.django import DJANGO, DJANGO_TABLE
+from authapp.flows.operator.user_files.systems.django import DJANGO, DJANGO_DEVICES, DJANGO_TABLE
 from authapp.flows.operator.user_files.systems.firebase import FIREBASE
 from authapp.flows.operator.user_files.systems.flask_security import FLASK_SECURITY
 from authapp.flows.operator.user_files.systems.keycloak import KEYCLOAK
@@ -14,6 +14,7 @@ from authapp.flows.operator.user_files.systems.supabase import SUPABASE, SUPABAS
 SYSTEMS = (
     DJANGO,
     DJANGO_TABLE,
+    DJANGO_DEVICES,
     FLASK_SECURITY,
     FIREBASE,
     KEYCLOAK,

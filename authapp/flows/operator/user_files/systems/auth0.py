@@ -57,6 +57,7 @@ AUTH0 = System(
         "roles": ["roles", "app_metadata.roles", "app_metadata.role", "app_metadata.authorization.roles"],
         "second_factor": ["multifactor"],
     },
+    caveat="Second factors show only if Auth0's export of users was made with the field multifactor.",
     adapter=lambda: _unescaped,
 )
 AUTH0_HASHES = replace(

@@ -10,5 +10,7 @@ DEVISE = System(
         "encrypted_password otp_required_for_login",
     ),
     {"second_factor": ["otp_required_for_login"]},
-    caveat="If the app sets Devise's pepper, no password will match. Find out with --try-password.",
+    caveat="If the app sets Devise's pepper, no password will match. Find out with --try-password. "
+    "By default Devise lifts a lock after an hour, and leaves locked_at set until the next sign-in. "
+    "Unless your app bans by locking, add --lift-locks.",
 )

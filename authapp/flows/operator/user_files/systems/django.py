@@ -1,4 +1,4 @@
-"""What Django's `dumpdata` writes, with django-otp's devices, or its user table."""
+"""What Django's `dumpdata` writes, with second factors, or its tables of users and of django-otp's devices."""
 
 import re
 from typing import Any
@@ -7,7 +7,10 @@ from authapp.flows.operator.user_files import values
 from authapp.flows.operator.user_files.rows import Row
 from authapp.flows.operator.user_files.systems.system import Computed, Skipped, System, having, usable_roles
 
-_SECOND_FACTOR = re.compile(r"otp_(?!static)\w+\..*device|two_factor.*|mfa\.authenticator")
+# Each library names its models in its own way, and an app may have models of its own.
+_SECOND_FACTOR = re.compile(r"otp|mfa|2fa|(two|multi|second)_?factor|webauthn|u2f|fido|yubi|authenticator")
+_BESIDE_A_FACTOR = re.compile("(backup|recovery)_?codes?|token|handle|attestation|attempt|fallback|service")
+_SWITCHES = ("confirmed", "enabled", "is_active")
 
 
 class _Dump:
@@ -23,12 +26,10 @@ class _Dump:
         if model == "auth.group":
             self._groups[str(cells.get("pk"))] = cells.get("name")
             return Skipped("groups, which become their members' roles")
-        if _SECOND_FACTOR.fullmatch(model) and "user" in cells:
-            cells = {
-                "pk": cells["user"],
-                "second_factor": cells.get("confirmed", True),
-                "totp_secret": _totp_link(cells),
-            }
+        if _is_second_factor(model, cells):
+            if values.is_false(next((cells[each] for each in _SWITCHES if each in cells), True)):
+                return Skipped("second factors that are not turned on")
+            cells = {"pk": cells.get("user"), "second_factor": True, "totp_secret": _totp_link(cells)}
         elif not self._is_user(cells):
             return Skipped(f"rows of {model[:60]}")
         elif isinstance(cells.get("groups"), list):
@@ -47,6 +48,16 @@ class _Dump:
         return key[0] if isinstance(key, list) and key else self._groups.get(str(key))
 
 
+def _is_second_factor(model: str, cells: dict[str, Any]) -> bool:
+    if "password" in cells or not cells.keys() & {"user", "username"}:
+        return False
+    # A device of django-otp, whichever app it is from.
+    if cells.keys() >= {"name", "confirmed"} and ("device" in model or "throttling_failure_count" in cells):
+        return True
+    is_beside = _BESIDE_A_FACTOR.search(f"{model.partition('.')[2]} {cells.get('type')}")
+    return bool(_SECOND_FACTOR.search(model) and not is_beside)
+
+
 def _totp_link(device: dict[str, Any]) -> str | None:
     if device.get("t0") != "0" or not re.fullmatch("([0-9a-fA-F]{2})+", key := str(device.get("key"))):
         return None
@@ -60,8 +71,26 @@ DJANGO = System(
         "external_id": ["pk"],
         "roles": ["roles", "role", Computed(lambda groups: usable_roles(groups or ()), "groups")],
     },
+    caveat="Second factors show only if the dump has the apps that keep them, such as otp_totp or phonenumber.",
     adapter=_Dump,
     opaque=["groups", "user_permissions"],
     has_side_rows=True,
 )
-DJANGO_TABLE = System("Django", having("is_superuser date_joined"))
+DJANGO_TABLE = System(
+    "Django",
+    having("is_superuser date_joined"),
+    caveat="Django keeps second factors in other tables, such as otp_totp_totpdevice. If you use them, give those too.",
+)
+_TOTP_COLUMNS = ("key", "t0", "digits", "step")
+DJANGO_DEVICES = System(
+    "Django",
+    having("user_id name confirmed key", "user_id name confirmed throttling_failure_count"),
+    {
+        # These are the device's.
+        **dict.fromkeys(("email", "name", "email_verified", "created_at"), ()),
+        "second_factor": ["confirmed"],
+        "totp_secret": [
+            Computed(lambda *cells: _totp_link(dict(zip(_TOTP_COLUMNS, cells, strict=True))), *_TOTP_COLUMNS)
+        ],
+    },
+)

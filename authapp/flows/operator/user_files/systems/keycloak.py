@@ -60,8 +60,10 @@ def _totp_link(data: dict[str, Any], secret: dict[str, Any]) -> str:
     return f"{link}&secret={key}" if data.get("secretEncoding") else link
 
 
-def _has_second_factor(credentials: object) -> bool:
-    return any(values.word(each["type"]) not in _NO_SECOND_FACTORS for each in as_json(credentials or []))
+def _has_second_factor(credentials: object) -> bool | None:
+    """None leaves the answer to `totp`, since not every export lists the credentials."""
+    kinds = (values.word(each["type"]) for each in as_json(credentials or []))
+    return any(kind not in _NO_SECOND_FACTORS for kind in kinds) or None
 
 
 def _roles(names: list[str] | None) -> object:
