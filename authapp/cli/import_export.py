@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -127,14 +127,18 @@ def export_users(file: Path, format_name: str | None) -> None:
     `authapp users import` reads the result.
     """
     write, services = FORMATS[format_name or _format_of(file)], open_services()
-    records = map(record_of, with_progress(listings.all_users(services), "Users written"))
+    records = starmap(record_of, with_progress(listings.users_to_export(services), "Users written"))
     with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else new_private_file(file) as target:
         target.writelines(text.encode() for text in write(records))
         target.flush()
     if str(file) != "-":
         say(f"Exported the users to {file}.")
     if count := listings.count_second_factors(services):
-        say(f"Second factors are not exported, nor passkeys. Users who have one: {count:,}.", remark=True)
+        say(
+            f"Second factors are not exported, nor passkeys. Users who have one: {count:,}. "
+            "Importing the file needs --allow-lost-second-factors.",
+            remark=True,
+        )
     if count := listings.count_with_other_ways_in_alone(services):
         say(f"No other way in is exported. Users who sign in without a password: {count:,}.", remark=True)
 

@@ -28,6 +28,11 @@ def say_plan(check: Check, settings: Settings) -> None:
         remark=True,
     )
     _say_named(
+        "Left out, because an account has another spelling of their email address",
+        check.existing.respelt,
+        "Check that it is the same person's.",
+    )
+    _say_named(
         "Already there and able to sign in, though the files shut them out",
         check.left_behind.not_shut_out,
         "Shut each out with `authapp users disable EMAIL`.",

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 
-from authapp.domain import email_addresses, users
+from authapp.domain import audit, email_addresses, unproven_emails, users
+from authapp.domain.audit import EventKind
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
 from authapp.domain.text import clean_roles
@@ -13,6 +14,9 @@ from authapp.domain.users import User
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.batches import rows_by
+
+# The event of a second registration with an email address that is not verified. See flows/account/squatting.py.
+CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "registered_again"
 
 
 def all_users(services: Services, *, search: str | None = None, role: str | None = None) -> Iterator[User]:
@@ -29,6 +33,24 @@ def all_users(services: Services, *, search: str | None = None, role: str | None
         return in_email or wanted in f"{user.email}\n{user.name or ''}".casefold()
 
     return filter(matches, found)
+
+
+def users_to_export(services: Services) -> Iterator[tuple[User, list[str]]]:
+    """By email address, each with the names of the export's further columns that are true of them."""
+    user, unproven, event = users.table.c, unproven_emails.table.c, audit.table.c
+    holders = [method.holders() for method in services.methods if method.is_second_factor]
+    is_contest = (event.kind == CONTESTED_KIND.value) & (event.detail == CONTESTED_DETAIL)
+    cautions = {
+        "email_unproven": user.email_verified
+        & sa.exists().where(unproven.user_id == user.id, unproven.email == user.email),
+        "email_contested": ~user.email_verified & user.id.in_(sa.select(event.user_id).where(is_contest)),
+        "second_factor": sa.or_(
+            *(each.where(each.selected_columns[0] == user.id).exists() for each in holders)
+        ),
+    }
+    query = sa.select(users.table, *(each.label(name) for name, each in cautions.items()))
+    for row in rows_by(services.database, user.email, query):
+        yield users.from_row(row[: -len(cautions)]), [name for name in cautions if getattr(row, name)]
 
 
 def all_sessions(services: Services, user: User | None, *, ended_too: bool) -> Iterator[tuple[str, Session]]:

@@ -8,12 +8,13 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, users
+from authapp.domain import audit, unproven_emails, users
 from authapp.domain.audit import EventKind
 from authapp.errors import AuthappError
 from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.import_users.checking import Check
 from authapp.flows.operator.import_users.tally import Tally
+from authapp.flows.operator.listings import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.operator.user_files.fields import Facts
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin
@@ -106,6 +107,12 @@ def _insert(tx: Transaction, batch: list[Facts]) -> list[Facts]:
     added = [user for user in batch if user["id"] in new_ids]
     if secrets := {user["id"]: user["totp_secret"] for user in added if "totp_secret" in user}:
         next(method for method in tx.services.methods if method.name == "totp").adopt(tx, secrets)
+    if unproven := [user for user in added if "email_unproven" in user and user.get("email_verified")]:
+        marks = [{"user_id": user["id"], "email": user["email"]} for user in unproven]
+        tx.connection.execute(unproven_emails.table.insert(), marks)
+    for user in added:
+        if "email_contested" in user and not user.get("email_verified"):
+            tx.record(CONTESTED_KIND, user["id"], detail=CONTESTED_DETAIL)
     if added:
         tx.record(EventKind.USERS_IMPORTED, None, detail=str(len(added)))
     return added

@@ -14,12 +14,12 @@ from authapp.flows.operator.import_users.tally import Accepted, Tally, objection
 from authapp.flows.operator.user_files.columns import Choices
 from authapp.flows.operator.user_files.dates import DateOrder
 from authapp.flows.operator.user_files.fields import Facts, Fields, Reading, has_factor
-from authapp.flows.operator.user_files.joining import Problem, joined
+from authapp.flows.operator.user_files.joining import Problem, by_mailbox, joined, settle_email
 from authapp.flows.operator.user_files.old_secrets import OldSecrets
 from authapp.flows.operator.user_files.reading import Reader, Summary
 from authapp.flows.operator.user_files.rows import BadRow, UnreadableFile
 from authapp.flows.operator.user_files.staging import Part, Staging
-from authapp.flows.operator.user_files.systems import SYSTEMS
+from authapp.flows.operator.user_files.systems import OUR_EXPORT, SYSTEMS
 from authapp.flows.operator.user_files.systems.flask_security import OLD_FLASK_SECURITY
 from authapp.flows.services import Services
 from authapp.infra import clock
@@ -157,10 +157,14 @@ class Check:
 
     def _joined(self, batch: list[list[Part]], problems: list[Problem]) -> list[Facts]:
         names, found = [summary.name for summary in self.summaries], []
-        for parts in batch:
+        ours = {number for number, summary in enumerate(self.summaries) if summary.system is OUR_EXPORT}
+        for parts, has_twin in _accounts(batch, ours):
             user, contradictions = joined(parts, names)
             problems += contradictions
             if user and "email" in user:
+                settle_email(user, is_our_export=parts[0].file in ours)
+                if has_twin:
+                    user["has_twin"] = True
                 user["place"] = parts[0][:2]
                 if len(names) > 1 and "password_hash" not in user and parts[0].file == parts[-1].file:
                     note = f"Only in {names[parts[0].file]}, so new users without a password"
@@ -209,3 +213,12 @@ class Check:
         return (
             f"The password does not match the hash of {email}. If it is right, a secret is missing or wrong."
         )
+
+
+def _accounts(batch: list[list[Part]], our_exports: set[int]) -> Iterator[tuple[list[Part], bool]]:
+    """Each account's rows, and whether it has a twin: an account whose email address looks the same."""
+    for parts in batch:
+        is_one_export = len(parts) > 1 and parts[0].file == parts[-1].file and parts[0].file in our_exports
+        groups = by_mailbox(parts) if is_one_export else [parts]
+        for group in groups:
+            yield group, len(groups) > 1

@@ -39,6 +39,8 @@ _SPELLINGS = {
     "account_expires": "accountexpires accountexpiresat accountexpiry accountexpirationdate",
     "email_verified": "emailverified isverified verified emailconfirmed isemailverified isemailconfirmed "
     "emailverifiedat emailconfirmedat confirmedat verifiedat confirmed isconfirmed",
+    "email_unproven": "emailunproven",
+    "email_contested": "emailcontested",
     "created_at": "createdat created datejoined userregistered createdon datecreated createddate registeredat",
     "external_id": "externalid userid id uid uuid",
     "claims": "claims",

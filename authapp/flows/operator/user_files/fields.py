@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from authapp.domain import claims
+from authapp.domain.email_addresses import is_same_mailbox
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.text import clean_external_id
 from authapp.domain.users import ADMIN_ROLE
@@ -22,7 +23,7 @@ from authapp.flows.operator.user_files.warning_signs import FACTOR_KIND, Sign
 # By our column's name, with no entry for what the row does not say. Beside the user's own fields:
 # `lost_factor` and `unread_salt` name a column, `id_is_named` is whether the operator asked for the external id,
 # and `notes` are for the operator to read. `secret_if_on` counts if another file turns it on, and `factor_is_off`
-# is that file's no.
+# is that file's no. `mailbox` is the email address as the row names it, where `email` has been tidied into another.
 Facts = dict[str, Any]
 
 _NO_DATE = "0000-00-00"
@@ -45,6 +46,10 @@ class Reading:
     problems: list[str]
     # Otherwise the row only adds to a user, by their id.
     is_user: bool = True
+
+
+def mailbox_of(facts: Facts) -> str:
+    return str(facts.get("mailbox", facts["email"]))
 
 
 def has_factor(facts: Facts) -> bool:
@@ -70,6 +75,8 @@ class Fields:
             "roles": values.roles,
             "is_active": values.boolean,
             "email_verified": self._is_verified,
+            "email_unproven": lambda cell: values.boolean(cell) or None,
+            "email_contested": lambda cell: values.boolean(cell) or None,
             "created_at": self._moment,
             "claims": lambda cell: claims.stored(claims.clean_claims(as_json(cell))),
         }
@@ -98,6 +105,8 @@ class Fields:
                         facts[column] = value
                 except (Refusal, ValueError) as error:
                     reading.problems.append(f"{column}: {error}")
+        if "email" in facts and (mailbox := values.other_mailbox(given["email"], facts["email"])):
+            facts["mailbox"] = mailbox
         if any(map(values.is_true, given.get("admin", ()))):
             facts["roles"] = tuple(sorted({*facts.get("roles", ()), ADMIN_ROLE}))
         _read_external_id(given, layout, reading)
@@ -367,6 +376,19 @@ def column_with_factor(row: Row, layout: Layout) -> str | None:
         ),
         None,
     )
+
+
+def drop_misplaced_verification(row: Row, layout: Layout, usual: Layout, facts: Facts) -> None:
+    """A file vouches for its usual column of email addresses, and not for another that the operator has chosen."""
+    if (
+        not (facts.get("email_verified") and "email" in facts)
+        or layout.origins["email_verified"][0].is_mapped
+    ):
+        return
+    vouched = _given(row, usual, Reading({}, [])).get("email")
+    if isinstance(vouched, str) and not is_same_mailbox(vouched, mailbox_of(facts)):
+        facts["email_verified"] = False
+        _note(facts, "Not verified, because the file vouches for another email address of theirs")
 
 
 def _note(facts: Facts, note: str) -> None:

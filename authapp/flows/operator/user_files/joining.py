@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from authapp.domain.email_addresses import is_same_mailbox
 from authapp.domain.text import MAX_ROLES
-from authapp.flows.operator.user_files.fields import Facts, has_factor
+from authapp.flows.operator.user_files.fields import Facts, has_factor, mailbox_of
 from authapp.flows.operator.user_files.staging import Part
 
 # Rows that differ in one of these are about two accounts, or one of them is out of date.
@@ -39,6 +40,11 @@ def joined(parts: Sequence[Part], file_names: Sequence[str]) -> tuple[Facts | No
                 user["is_active"] = False
         elif first is not part:
             continue
+        elif "email" in user and "email" in facts and mailbox_of(user) != mailbox_of(facts):
+            elsewhere = f"{file_names[parts[0].file]}, line {parts[0].line}"
+            problem = f"The email address in {elsewhere} looks like this one, but may be someone else's."
+            problems.append(Problem(part.file, part.line, f"{problem} Spell them alike, or remove one."))
+            is_whole = False
         elif column := next((each for each in _MUST_AGREE if _differ(user, facts, each)), None):
             elsewhere = f"{file_names[parts[0].file]}, line {parts[0].line}"
             problems.append(Problem(part.file, part.line, f"This user has another {column} in {elsewhere}."))
@@ -60,12 +66,32 @@ def joined(parts: Sequence[Part], file_names: Sequence[str]) -> tuple[Facts | No
     return (user if is_whole and "email" in user else None), problems
 
 
+def by_mailbox(parts: Sequence[Part]) -> list[list[Part]]:
+    """For rows of our own export, in which email addresses that only look alike are accounts of their own."""
+    groups: dict[str, list[Part]] = {}
+    for part in parts:
+        groups.setdefault(mailbox_of(part.facts) if part.facts else "", []).append(part)
+    return [list(parts)] if "" in groups else list(groups.values())
+
+
+def settle_email(user: Facts, *, is_our_export: bool) -> None:
+    """A file's word verifies only the mailbox that it names, so a verified email address is never tidied."""
+    if not (mailbox := user.pop("mailbox", None)):
+        return
+    if (is_our_export or user.get("email_verified")) and is_same_mailbox(mailbox, mailbox):
+        user["email"], note = mailbox, "With unusual characters in their email address, which are kept"
+    else:
+        user["email_verified"], note = False, "With an email address that was tidied, and is not verified"
+    user["notes"] = (*user.get("notes", ()), note)
+
+
 def _essence(facts: Facts) -> Facts:
     """What a repeated row has to repeat. A row number that was taken for the old id need not be the same."""
-    aside = ("notes",) if facts.get("id_is_named") else ("notes", "external_id", "id_is_named")
-    said = {
-        column: value for column, value in facts.items() if value and column not in (*aside, "factor_is_off")
-    }
+    aside: tuple[str, ...] = (
+        ("notes",) if facts.get("id_is_named") else ("notes", "external_id", "id_is_named")
+    )
+    aside += ("factor_is_off",) if facts.get("email_verified") else ("factor_is_off", "mailbox")
+    said = {column: value for column, value in facts.items() if value and column not in aside}
     return said | {"is_active": facts.get("is_active", True)}
 
 

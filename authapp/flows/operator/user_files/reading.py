@@ -9,7 +9,14 @@ from typing import BinaryIO
 
 from authapp.flows.operator.user_files import csv_rows, json_rows
 from authapp.flows.operator.user_files.columns import Choices, Layout, layout_of
-from authapp.flows.operator.user_files.fields import Facts, Fields, Reading, column_with_factor, has_factor
+from authapp.flows.operator.user_files.fields import (
+    Facts,
+    Fields,
+    Reading,
+    column_with_factor,
+    drop_misplaced_verification,
+    has_factor,
+)
 from authapp.flows.operator.user_files.rows import BadRow, Row, UnreadableFile, plain_name, with_nested
 from authapp.flows.operator.user_files.source import Source
 from authapp.flows.operator.user_files.systems import SYSTEMS
@@ -107,6 +114,7 @@ class Reader:
                 reading.facts["secret_if_on"] = reading.facts.pop("totp_secret")
             if self._choices.mapped or self._choices.ignored:
                 self._keep_hidden_factor(row, system, reading.facts)
+                drop_misplaced_verification(row, layout, layout_of(row.names, system), reading.facts)
             yield row.line, reading
 
     def _keep_hidden_factor(self, row: Row, system: System, facts: Facts) -> None:

@@ -3,10 +3,11 @@
 import base64
 import functools
 import re
+import unicodedata
 from urllib.parse import parse_qsl
 
-from authapp.domain.email_addresses import MAX_EMAIL_LENGTH, clean_email
-from authapp.domain.text import clean_name, clean_roles
+from authapp.domain.email_addresses import MAX_EMAIL_LENGTH, clean_email, is_same_mailbox, spellings
+from authapp.domain.text import MAX_NAME_LENGTH, clean_name, clean_roles
 from authapp.errors import Refusal
 
 SHUT_OUT = "disabled|blocked|locked|banned|suspended|deactivated|inactive|deleted|archived|closed"
@@ -78,6 +79,14 @@ def email(cell: object) -> str:
     return simple[0] if simple and _is_usable_ending(simple[1]) else clean_email(given)
 
 
+def other_mailbox(cell: object, tidied: str) -> str | None:
+    """The mailbox that the cell names, if tidying has made another of it."""
+    given = text(cell)
+    if (given.isascii() and given.lower() == tidied) or is_same_mailbox(given, tidied):
+        return None
+    return next((each for each in spellings(given) if is_same_mailbox(given, each)), given)
+
+
 @functools.lru_cache(1000)
 def _is_usable_ending(ending: str) -> bool:
     try:
@@ -87,7 +96,13 @@ def _is_usable_ending(ending: str) -> bool:
 
 
 def name(cell: object) -> str | None:
-    return clean_name(" ".join(map(text, cell)) if isinstance(cell, list) else text(cell))
+    given = " ".join(map(text, cell)).strip() if isinstance(cell, list) else text(cell)
+    stored = unicodedata.normalize("NFC", given)
+    if not MAX_NAME_LENGTH < len(stored) <= 3 * MAX_NAME_LENGTH:
+        return clean_name(given)
+    # Releases up to 0.2 measured a name before normalising it, which can split two marks off each letter.
+    clean_name("".join(each for each in stored if not unicodedata.category(each).startswith("M")))
+    return stored
 
 
 def roles(cell: object) -> tuple[str, ...]:

@@ -14,13 +14,20 @@ from authapp.infra.clock import rfc3339
 
 Records = Iterable[Mapping[str, Any]]
 
-_ALWAYS = ("email", "password_hash", "name", "roles", "is_active", "email_verified", "created_at")
+ALWAYS_WRITTEN = ("email", "password_hash", "name", "roles", "is_active", "email_verified", "created_at")
 _IF_ANY = ("external_id", "claims")
-COLUMNS = _ALWAYS + _IF_ANY
+# Without these, an account would come back more trusted than it was.
+_CAUTIONS = ("email_unproven", "email_contested", "second_factor")
+COLUMNS = ALWAYS_WRITTEN + _IF_ANY + _CAUTIONS
 
 
-def record_of(user: User) -> dict[str, Any]:
-    record = {column: value for column in COLUMNS if (value := getattr(user, column)) or column in _ALWAYS}
+def record_of(user: User, cautions: Iterable[str] = ()) -> dict[str, Any]:
+    record = {
+        column: value
+        for column in ALWAYS_WRITTEN + _IF_ANY
+        if (value := getattr(user, column)) or column in ALWAYS_WRITTEN
+    }
+    record |= dict.fromkeys(cautions, True)
     password_hash = user.password_hash and keyed.without_secret(user.password_hash)
     return record | {"password_hash": password_hash, "created_at": rfc3339(user.created_at)}
 
