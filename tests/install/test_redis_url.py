@@ -1,6 +1,7 @@
 """REDIS_URL works as people write it, or the error names what is wrong."""
 
 import pytest
+import redis
 
 from authapp import SettingsError, create_app
 from authapp.settings.redis_url import redis_target
@@ -38,6 +39,14 @@ def test_options_meant_for_another_client_do_no_harm(make_site, tmp_path):
         ("redis://localhost?socket_connect_timeout=nan", "option socket_connect_timeout"),
         ("rediss://localhost?ssl_cert_reqs=maybe", "option ssl_cert_reqs"),
         ("rediss://localhost?ssl_min_version=12", "option ssl_min_version"),
+        ("rediss://localhost?ssl_include_verify_flags=STRICT", "option ssl_include_verify_flags"),
+        ("rediss://localhost?ssl_ca_certs=a%00b", "option ssl_ca_certs"),
+        ("rediss://localhost?ssl_keyfile=key.pem", "needs ssl_certfile too"),
+        (
+            "rediss://localhost?ssl_validate_ocsp_stapled=true",
+            "option ssl_validate_ocsp_stapled, which needs",
+        ),
+        ("redis://localhost?socket_read_size=0", "option socket_read_size"),
         ("redis+sentinel://:hunter2@localhost:26379", "host:26379/service"),
         ("redis+sentinel://localhost:port/main", "host:26379/service"),
         ("redis+sentinel://localhost,/main", "host:26379/service"),
@@ -56,6 +65,17 @@ def test_sentinel_url():
         "rediss+sentinel://ada:p%40ss@one,[::1]:5000/my%20app/2?sentinel_password=other&ssl_cert_reqs=CERT_NONE"
     )
     assert (target.sentinels, target.service) == ((("one", 26379), ("::1", 5000)), "my app")
-    tls = {"connection_class": target.options["connection_class"], "ssl_cert_reqs": "none"}
+    tls = {"connection_class": redis.SSLConnection, "ssl_cert_reqs": "none", "ssl_check_hostname": False}
     assert target.options == {**tls, "username": "ada", "password": "p@ss", "db": 2}
     assert target.sentinel_options == {**tls, "password": "other"}
+
+
+def test_values_mean_the_same_on_every_version_of_redis_py():
+    options = redis_target(
+        "REDISS://localhost?password=a%2541&ssl_validate_ocsp=true&socket_keepalive=no"
+    ).options
+    assert (options["password"], options["ssl_validate_ocsp"], options["socket_keepalive"]) == (
+        "a%41",
+        True,
+        False,
+    )

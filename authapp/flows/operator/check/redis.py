@@ -22,6 +22,7 @@ T = TypeVar("T")
 _OLDEST_REDIS = (6, 2)
 _ACL_RULES = "~authapp:* +info +time +getex +set +pexpire +zadd +zmscore +zremrangebyscore"
 _SENTINEL_ACL_RULES = "+sentinel|get-master-addr-by-name +sentinel|master +sentinel|replicas"
+_CERTIFICATE_ADVICE = "The certificate has to be for that host. Name a private authority in ssl_ca_certs."
 
 
 def check_redis(services: Services) -> Finding:
@@ -106,6 +107,8 @@ def _advice(url: str, error: Exception) -> str:
         return f"{problem} Allow what the blacklist needs: {_acl_line(url)}"
     if isinstance(error, redis.AuthenticationError):
         return f"{problem} Check REDIS_URL's user name and password."
+    if _is_untrusted(error):
+        return f"{problem} {_CERTIFICATE_ADVICE}"
     if isinstance(error, redis.ResponseError):
         return f"{problem} It has to take writes, with memory to spare, in the database that REDIS_URL names."
     return f"{problem} Check REDIS_URL, and that the server is running."
@@ -123,4 +126,11 @@ def _sentinel_advice(error: Exception) -> str:
         return f"Allow its user {_SENTINEL_ACL_RULES}."
     if isinstance(error, redis.AuthenticationError):
         return "Check REDIS_URL's options sentinel_username and sentinel_password."
+    if _is_untrusted(error):
+        return _CERTIFICATE_ADVICE
     return "Check that REDIS_URL lists running Sentinels, and their name for the service."
+
+
+def _is_untrusted(error: Exception) -> bool:
+    # redis-py keeps only the words of the error from ssl.
+    return "CERTIFICATE_VERIFY_FAILED" in str(error)
