@@ -9,10 +9,15 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 
+from authapp.settings.cpu_quota import cpu_quota
+
 
 def core_for_new_worker(workers: int, taken: Sequence[int | None]) -> int | None:
-    """None unless the workers cover every core evenly. Otherwise two servers could crowd onto the same few."""
-    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+    """The core with the fewest workers, or None where two servers could crowd onto the same few.
+
+    They could unless the workers cover every core evenly, and under a CPU quota, which means that the cores are shared.
+    """
+    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" and not cpu_quota() else []
     return min(cores, key=taken.count) if cores and workers % len(cores) == 0 else None
 
 

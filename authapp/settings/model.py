@@ -1,5 +1,6 @@
 """Every setting, with its default and its parser. docs/settings.md says what each one means."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 
 from authapp.settings import mail, origins, pages, passkeys, webhooks
 from authapp.settings import parsers as parse
+from authapp.settings.cpu_quota import cpu_quota
 from authapp.settings.database_url import database_schema as parse_database_schema
 from authapp.settings.database_url import database_url as parse_database_url
 from authapp.settings.providers import Provider
@@ -20,7 +22,9 @@ SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(os.getpid())) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process can keep busy: those that it may run on, or its CPU quota if that is less."""
+    seen = len(os.sched_getaffinity(os.getpid())) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(seen, math.ceil(cpu_quota() or seen))
 
 
 def _setting(parser: Callable[[str], object], default: str | None = None) -> Any:

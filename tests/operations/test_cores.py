@@ -11,6 +11,7 @@ import pytest
 
 from authapp.domain.passwords.hash_queue import HashQueue
 from authapp.infra import cores
+from authapp.settings.cpu_quota import cpu_quota
 from tests.operations.watching import workers_of
 from tests.support.devices import RemoteDevice
 from tests.support.servers import wait_until
@@ -52,7 +53,8 @@ def test_workers_share_out_the_cores_also_after_a_death_and_a_hup(two_cores, ser
         wait_until(lambda: len(workers_of(node)) == of)
         return workers_of(node)[-2:]
 
-    node, one_each = serve(WEB_CONCURRENCY=2), [[core] for core in two_cores]
+    # The tests may themselves run under a CPU quota, and then no worker is kept to a core.
+    node, one_each = serve(WEB_CONCURRENCY=2), [[] if cpu_quota() else [core] for core in two_cores]
     assert sorted(cores_kept_to(node, newest_two(of=2))) == one_each
 
     os.kill(workers_of(node)[0], signal.SIGKILL)
