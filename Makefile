@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
+# An environment made for release 0.2 has libpass, whose files are in passlib's place.
+drop_libpass = @! $(1)/bin/python -m pip show --quiet libpass 2>/dev/null || $(1)/bin/python -m pip uninstall --quiet --yes libpass passlib
 
 # Between them, these use every dependency, both databases, Redis, gunicorn and the migrations.
 FLOOR_TESTS := \
 	tests/admin/test_overview.py tests/admin/test_user_search.py \
 	tests/api/test_bad_input.py tests/api/test_sign_in.py \
-	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/cli/test_imported_hashes.py \
+	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/cli/test_hash_schemes.py \
+	tests/cli/test_imported_hashes.py \
 	tests/databases/test_pooler.py tests/install/test_migrations.py tests/install/test_settings.py \
+	tests/install/test_hash_libraries.py tests/install/test_redis_tls.py tests/install/test_redis_url.py \
 	tests/passkeys \
 	tests/operations/test_logs.py tests/operations/test_metrics.py tests/operations/test_restarts.py \
 	tests/pages/test_devices.py tests/protection/test_second_factor.py tests/sessions/test_redis_failover.py \
@@ -61,6 +65,7 @@ record-release: .venv/installed-dev  ## Hold later code to the release at COMMIT
 .venv/installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("authapp needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	$(call drop_libpass,.venv)
 	$(BIN)/python $(PIP) -r requirements.txt
 	$(BIN)/python $(PIP) --no-deps --editable .
 	@touch $@
@@ -71,6 +76,7 @@ record-release: .venv/installed-dev  ## Hold later code to the release at COMMIT
 
 .venv-bench/installed: requirements.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
+	$(call drop_libpass,.venv-bench)
 	.venv-bench/bin/python $(PIP) -r requirements.txt -r benchmarks/requirements.txt
 	@touch $@
 
@@ -79,6 +85,7 @@ record-release: .venv/installed-dev  ## Hold later code to the release at COMMIT
 # The dry run shows that authapp installs beside Flask-Limiter, which puts a ceiling on redis.
 .venv-floors/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv-floors
+	$(call drop_libpass,.venv-floors)
 	$(PYTHON) -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 		print(*(each.replace(">=", "==", 1) for each in project["dependencies"]), sep="\n")' > $(@D)/floors.txt
 	.venv-floors/bin/python $(PIP) --no-deps -r requirements-dev.txt

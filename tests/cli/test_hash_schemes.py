@@ -11,6 +11,7 @@ from authapp.domain.passwords.hash_queue import HashQueue
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.errors import Refusal
 from authapp.infra.vault import Vault
+from tests.support.servers import environment
 
 VAULT = Vault(["a secret"], keyed.VAULT_PURPOSE)
 HASHER = PasswordHasher(4, HashQueue(1), VAULT)
@@ -39,6 +40,15 @@ VECTORS = {
     # From phpass's own test.
     "phpass": ("$P$9IQRaTwmfeRo7ud9Fh4E2PdI0S3r.L0", "test12345"),
     "WordPress 6.8": (WORDPRESS, "admin"),
+    # From passlib's own tests.
+    "bcrypt-sha256 1": (
+        "$bcrypt-sha256$2a,5$5Hg1DKFqPE8C2aflZ5vVoe$12BjNE0p7axMg55.Y/mHsYiVuFBDQyu",
+        "password",
+    ),
+    "bcrypt-sha256 2": (
+        "$bcrypt-sha256$v=2,t=2b,r=5$5Hg1DKFqPE8C2aflZ5vVoe$wOK1VFFtS8IGTrGa7.h5fs0u84qyPbS",
+        "password",
+    ),
     # RFC 6070, with a key that is longer than the digest.
     "Keycloak's PBKDF2": (
         "keycloak-pbkdf2-sha1$4096$c2FsdFNBTFRzYWx0U0FMVHNhbHRTQUxUc2FsdFNBTFRzYWx0$PS7sT+QchJuAyNg2YsDkSospGpZM8vBwOA",
@@ -53,7 +63,7 @@ CHEAP_ROUNDS = {
 }
 
 
-def by_libpass(scheme, password):
+def by_passlib(scheme, password):
     handler, rounds = get_crypt_handler(scheme), CHEAP_ROUNDS[scheme]
     return (handler.using(rounds=rounds) if rounds else handler).hash(password)
 
@@ -71,8 +81,8 @@ def test_published_vector(name):
 
 
 @pytest.mark.parametrize("scheme", CHEAP_ROUNDS)
-def test_scheme_of_libpass(scheme):
-    assert_takes_only(by_libpass(scheme, "pässword 1"), "pässword 1")
+def test_scheme_of_passlib(scheme):
+    assert_takes_only(by_passlib(scheme, "pässword 1"), "pässword 1")
 
 
 def test_firebase_needs_its_secret():
@@ -83,7 +93,7 @@ def test_firebase_needs_its_secret():
 
 
 def test_wordpress_password_works_as_it_was_typed():
-    assert_takes_only(by_libpass("phpass", r"it\'s \"me\""), """it's "me" """)
+    assert_takes_only(by_passlib("phpass", r"it\'s \"me\""), """it's "me" """)
 
 
 @pytest.mark.parametrize(
@@ -93,8 +103,8 @@ def test_wordpress_password_works_as_it_was_typed():
         "$P$SIQRaTwmfeRo7ud9Fh4E2PdI0S3r.L0",
         "AQAAAAJ/////AAAAEOMwvh3+FZxqkdMBz2ekgGhwQ4B6pZWND6zgESBuWiHw",
         VECTORS["Keycloak's PBKDF2"][0].replace("4096", "3000000"),
-        by_libpass("sha512_crypt", "x").replace("=1000$", "=99000000$"),
-        by_libpass("scrypt", "x").replace("ln=4", "ln=19"),
+        by_passlib("sha512_crypt", "x").replace("=1000$", "=99000000$"),
+        by_passlib("scrypt", "x").replace("ln=4", "ln=19"),
         keyed.FLASK_SECURITY + WORDPRESS[3:].replace("$10$", "$20$"),
     ],
     ids=lambda stored: stored[:10],
@@ -104,6 +114,21 @@ def test_cost_that_would_stall_the_server_is_refused(stored):
         HASHER.refuse_if_unusable(stored)
 
 
-def test_libpass_is_not_loaded_until_a_hash_needs_it():
+def test_passlib_is_not_loaded_until_a_hash_needs_it():
     script = "import sys, authapp.app; sys.exit('passlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_bcrypt_sha256_does_not_need_passlib_to_work_with_bcrypt():
+    """passlib 1.7.4 first tries bcrypt out with a long password, which bcrypt 5 refuses."""
+    script = f"""
+import bcrypt
+from authapp.domain.passwords import foreign
+def as_in_bcrypt_5(password, salt, hashpw=bcrypt.hashpw):
+    if len(password) > 72:
+        raise ValueError("password cannot be longer than 72 bytes")
+    return hashpw(password, salt)
+bcrypt.hashpw = as_in_bcrypt_5
+assert foreign.parse({VECTORS["bcrypt-sha256 2"][0]!r}).matches(b"password")
+"""
+    subprocess.run([sys.executable, "-c", script], env=environment({}), check=True)
