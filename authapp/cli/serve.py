@@ -6,6 +6,8 @@ import sys
 import click
 from flask.cli import ScriptInfo
 
+from authapp.infra.database import schema
+
 
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("gunicorn_options", nargs=-1, type=click.UNPROCESSED)
@@ -17,6 +19,7 @@ def serve(info: ScriptInfo, gunicorn_options: tuple[str, ...]) -> None:
     """
     site = info.load_app().extensions["authapp"]
     site.runtime.prepare_database()
+    schema.refuse_if_columns_are_missing(site.services.database)
     site.services.database.engine.dispose()
     click.echo(f"Starting authapp at {site.services.settings.public_url}")
     # gunicorn reads this itself, and fails on a value that is empty or in quotes.

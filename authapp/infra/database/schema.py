@@ -24,6 +24,7 @@ logger = logging.getLogger("authapp.migrations")
 _one_migration_at_a_time = threading.Lock()
 # As migrations/script.py.mako writes them.
 _REVISIONS = re.compile(r"""^revision = ['"](.+)['"]\ndown_revision = (?:None|['"](.+)['"])""", re.MULTILINE)
+_NEW_TABLES = re.compile(r"""op\.create_table\(\s*['"](\w+)['"]""")
 _versions = sa.Table(VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.Text))
 
 
@@ -42,13 +43,16 @@ def register_migrations(app: Flask, database: Database) -> None:
     app.cli.commands["db"] = LocalProxy(lambda: set_up()[1])  # type: ignore[assignment]
 
 
+def _migrations() -> list[re.Match[str]]:
+    """For each file, its revision and the one before. The file's text is the match's `string`."""
+    files = [path.read_text("utf-8") for path in (MIGRATIONS / "versions").glob("*.py")]
+    return [found for text in files if (found := _REVISIONS.search(text))]
+
+
 @functools.cache
 def known_revisions() -> list[str]:
     """Oldest first."""
-    files = [path.read_text("utf-8") for path in (MIGRATIONS / "versions").glob("*.py")]
-    successors: dict[str | None, str] = {
-        found[2]: found[1] for text in files if (found := _REVISIONS.search(text))
-    }
+    successors: dict[str | None, str] = {found[2]: found[1] for found in _migrations()}
     revisions = [successors.pop(None)]
     while revisions[-1] in successors:
         revisions.append(successors.pop(revisions[-1]))
@@ -92,6 +96,23 @@ def refuse_if_columns_are_missing(database: Database) -> None:
     needed = {f"{name}.{column.name}" for name, table in metadata.tables.items() for column in table.c}
     if missing := ", ".join(sorted(needed - present)):
         raise DatabaseUnusable(f"Columns are missing: {missing}. Restore a backup.")
+
+
+def refuse_if_names_are_taken(database: Database) -> None:
+    """Refuse if a migration that is due would make a table whose name another app has used since."""
+    with database.read() as connection:
+        present = tables_present(connection)
+    # Asked second, so that tables which another node makes meanwhile are not taken for another app's.
+    pending = pending_revisions(database)
+    to_make = {
+        name for each in _migrations() if each[1] in pending for name in _NEW_TABLES.findall(each.string)
+    }
+    if taken := ", ".join(sorted(present & to_make)):
+        raise DatabaseUnusable(
+            f"A migration has to make tables called {taken}, which {safeguards.location_of_tables(database)} "
+            "already has. If they are another app's, rename them until authapp has migrated and `authapp db move` "
+            "has run."
+        )
 
 
 def refuse_if_behind(database: Database) -> None:

@@ -1,10 +1,12 @@
-"""The database, its migrations, and the keys that its sealed values need."""
+"""The database, its migrations, and the keys and libraries that its values need."""
 
+import importlib.metadata
 from collections.abc import Iterator
 
 import sqlalchemy as sa
 
 from authapp.domain import users
+from authapp.domain.passwords import libpass_schemes
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import reseal
 from authapp.flows.operator.check.findings import Finding, sentence
@@ -15,6 +17,10 @@ from authapp.infra.database.connections import Database, describe_outage
 
 
 def check_database(services: Services) -> list[Finding]:
+    return [*_up_to_first_failure(services), *_hash_libraries()]
+
+
+def _up_to_first_failure(services: Services) -> list[Finding]:
     findings = []
     try:
         for finding in _findings(services):
@@ -22,7 +28,7 @@ def check_database(services: Services) -> list[Finding]:
             if finding.status == "failed":
                 break
     except DatabaseUnusable as error:
-        return [*findings, Finding("migrations", "failed", str(error))]
+        return [*findings, Finding("migrations" if findings else "database", "failed", str(error))]
     except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
         return [
             Finding("database", "failed", f"{sentence(describe_outage(error))} {_advice(services.database)}")
@@ -32,15 +38,22 @@ def check_database(services: Services) -> list[Finding]:
 
 def _findings(services: Services) -> Iterator[Finding]:
     database = services.database
-    yield _connection(database)
-    pending, is_new = schema.pending_revisions(database), schema.is_new(database)
+    # The refusals are the very functions that a start calls. No "ok" is given before they have passed the database.
+    reached = _connection(database)
+    if reached.status == "failed":
+        yield reached
+        return
+    is_new = schema.is_new(database)
     with database.read() as connection:
         if is_new:
             safeguards.refuse_to_start_empty(database, connection)
         encoding = None if database.is_sqlite else safeguards.encoding_problem(connection)
+    yield reached
+    pending = schema.pending_revisions(database)
     for risk in filter(None, (encoding, None if is_new else safeguards.sharing_risk(database))):
         yield Finding("database", "warning", risk)
     if pending:
+        schema.refuse_if_names_are_taken(database)
         yield _pending(services, ", ".join(pending), is_new)
     else:
         schema.refuse_if_columns_are_missing(database)
@@ -103,3 +116,25 @@ def _sealed_values(services: Services) -> Finding:
         advice = "Run `authapp keys reseal` before you drop it."
         return Finding("keys", "warning", f"Values sealed under an older SECRET_KEY: {older:,}. {advice}")
     return Finding("keys", "ok", "Nothing depends on any SECRET_KEY but the first.")
+
+
+def _hash_libraries() -> Iterator[Finding]:
+    """A worker loads these only when it meets an imported hash, so it starts without them."""
+    repair = "Run `pip uninstall libpass passlib`, and then install passlib again."
+    for load, advice in (
+        (libpass_schemes.load, repair),
+        (lambda: importlib.import_module("argon2.low_level"), "Install argon2-cffi again."),
+    ):
+        try:
+            load()
+        except Exception as error:
+            problem = sentence(f"Imported password hashes cannot be checked: {error}")
+            yield Finding("passwords", "failed", f"{problem} {advice}")
+    if _owns_passlib("libpass") and _owns_passlib("passlib"):
+        problem = "libpass and passlib have installed the same files, and a change to either deletes them."
+        yield Finding("passwords", "warning", f"{problem} {repair}")
+
+
+def _owns_passlib(name: str) -> bool:
+    installed = importlib.metadata.distributions(name=name)
+    return any(file.parts[0] == "passlib" for each in installed for file in each.files or ())
