@@ -14,7 +14,7 @@ from typing import TypeVar
 from authapp.domain.passwords.throttle import Throttle
 from authapp.domain.passwords.waiting_line import WaitingLine
 from authapp.errors import Refusal
-from authapp.infra import clock, cores
+from authapp.infra import clock, cores, green_threads
 
 T = TypeVar("T")
 
@@ -76,14 +76,17 @@ class HashQueue:
             cores.let_thread_use_any_core()
             if line is self.strangers:
                 cores.lower_thread_priority(_NICENESS)
-            started = time.thread_time()
-            result = hashing()
-            # Processor time, which a flood does not stretch.
-            seconds = time.thread_time() - started
+            result, seconds = green_threads.run_on_real_thread(lambda: _timed(hashing))
             self._hash_seconds = 0.8 * (self._hash_seconds or seconds) + 0.2 * seconds
             outcome.set_result(result)
         except BaseException as error:
             outcome.set_exception(error)
+
+
+def _timed(hashing: Callable[[], T]) -> tuple[T, float]:
+    """The result, and the processor time that it took, which a flood does not stretch."""
+    started = time.thread_time()
+    return hashing(), time.thread_time() - started
 
 
 class _Turns:

@@ -198,10 +198,17 @@ def _open(arguments: Any, options: Any) -> PostgresConnection:
 
 def _discard_if_closed(connection: Any, _record: object, _proxy: object) -> None:
     """Notice a restarted server without a round trip: an idle socket is readable only once it is closed."""
-    poller = select.poll()
-    poller.register(connection.fileno(), select.POLLIN)
-    if poller.poll(0):
+    if _is_readable(connection.fileno()):
         raise sa.exc.DisconnectionError("the server closed the connection")
+
+
+def _is_readable(descriptor: int) -> bool:
+    # eventlet takes poll away. Python's own select would fail on a descriptor above 1023.
+    if not hasattr(select, "poll"):
+        return bool(select.select([descriptor], [], [], 0)[0])
+    poller = select.poll()
+    poller.register(descriptor, select.POLLIN)
+    return bool(poller.poll(0))
 
 
 def _leave_if_read_only(failure: sa.engine.ExceptionContext) -> None:
