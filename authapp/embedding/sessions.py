@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from authapp.domain import ids
 from authapp.domain.public_user import User
 from authapp.domain.sessions.model import Transport
 from authapp.embedding.calls import Duration, ready_services, seconds_in
@@ -61,5 +62,8 @@ def revoke_session(user: str | User, session_id: str) -> bool:
 
 def revoke_sessions(user: str | User, *, keep: str | None = None) -> int:
     """End all of the user's sessions at once, except the one whose id is `keep`. Returns how many ended."""
+    if keep and not (isinstance(keep, str) and ids.is_id(keep)):
+        # Or the session that was meant would end with the rest.
+        raise ValueError("keep is a session's id, such as current_identity().session_id.")
     with ready_services() as services:
         return host_sessions.end_sessions(services, caller(), name_of(user), keep)

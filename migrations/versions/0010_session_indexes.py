@@ -1,6 +1,5 @@
 """Indexes that find a user's or a browser's present sessions in a long history."""
 
-import sqlalchemy as sa
 from alembic import op
 
 revision = "0010"

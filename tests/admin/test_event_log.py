@@ -96,3 +96,12 @@ def test_every_kind_and_reason_has_words(site, admin, clock):
     for reason in EndReason:
         add_events(site, "session_ended", [clock.now], detail=reason.value)
     assert "_" not in words(log(admin, kind="session_ended"))
+
+
+def test_an_account_that_its_owner_deleted_is_named_by_its_id(site, admin):
+    ada = site.registered("gone@example.com")
+    ada.call("DELETE", "/auth/profile")
+    assert f"Id {ada.user['id']}" in words(admin.page("/account/admin/events?kind=user_deleted"))
+    # As version 0.2 stored it.
+    site.sql("UPDATE events SET detail = NULL WHERE kind = 'user_deleted'")
+    assert "Id" not in words(admin.page("/account/admin/events?kind=user_deleted")).split()

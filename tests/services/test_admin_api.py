@@ -4,7 +4,7 @@ from authapp import SettingsError
 from authapp.flows.operator import administer
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, outcome
-from tests.support.site import OPERATOR
+from tests.support.site import OPERATOR, text_of
 
 TOKEN, OLD_TOKEN = "n" * 32, "o" * 32
 USERS = "/auth/admin/users"
@@ -98,3 +98,19 @@ def test_a_bad_field_is_named_and_nothing_changes(call):
         assert (refused.status_code, list(refused.json["fields"])) == (400, [name])
 
     assert call("GET", USERS).json["users"] == [user]
+
+
+def test_alerts_say_that_an_administrator_acted_and_nothing_of_the_backend(site):
+    ada, backend = site.registered(), site.device(user_agent="Billing/2.0", ip="203.0.113.9")
+    backend.access_token = TOKEN
+    backend.call(
+        "PATCH", f"{USERS}/{ada.user['id']}", {"password": "a different staple", "email": "b@example.com"}
+    )
+
+    alerts = [text_of(message) for message in site.take_mail()[1:]]
+    assert len(alerts) == 2
+    for alert in alerts:
+        assert "administrator" in alert and "203.0.113.9" not in alert and "Billing" not in alert
+    history = site.signed_in("b@example.com", password="a different staple").page("/account/activity").text
+    assert "An administrator changed your password." in history
+    assert "An administrator changed your email address to" in history

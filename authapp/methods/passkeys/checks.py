@@ -74,6 +74,12 @@ class Attempt:
         if fault := self._fault(tx, passkey):
             raise self._failed(tx, user, fault)
         challenges.spend(tx, self._challenge)
+        # After the spending, or this very answer would work once the passkey has been used as a second step.
+        if self._purpose is Purpose.SIGN_IN and passkey.second_step_only:
+            reason = (
+                "The password was reset. Sign in with the new one, and use this passkey as the second step."
+            )
+            raise self._failed(tx, user, reason)
         if not _note_use(tx, passkey, report):
             raise self._failed(tx, user, "Its counter has not risen, so it may have been copied.")
         return Proof(user, AMR, is_two_factors=True)
@@ -96,10 +102,6 @@ class Attempt:
             )
         if handle and handle != store.user_handle(passkey.user_id):
             return "It names another account than its own."
-        if is_first_step and passkey.second_step_only:
-            return (
-                "The password was reset. Sign in with the new one, and use this passkey as the second step."
-            )
         return None
 
     def _unknown(self, tx: Transaction) -> Refusal:

@@ -36,9 +36,8 @@ def sign_in(
         return accept_invitation.accept(services, client, authorization.invitation, name, options, way_in)
     with begin(services, client) as tx:
         if user := _owner(tx, provider, person):
-            if is_unfinished(tx, user) and not (
-                person.email_verified and is_same_mailbox(person.email or "", user.email)
-            ):
+            is_vouched_for = person.email_verified and is_same_mailbox(person.email or "", user.email)
+            if is_unfinished(tx, user) and not is_vouched_for:
                 repeat(tx, user)
                 return None
             return pipeline.admit(tx, proof_by(provider, user), options)
@@ -47,8 +46,9 @@ def sign_in(
     if not person.email:
         raise Refusal(
             "invalid_request",
-            f"{provider.label} gave us no email address that we can use, and an account needs one. Add or share "
-            f"one there and try again. Or create an account here, and link {provider.label} to it afterwards.",
+            f"{provider.label} gave us no email address that we can use, and an account needs one. Try again in a "
+            "moment, or add or share one there. Or create an account here, "
+            f"and link {provider.label} to it afterwards.",
         )
     return register(
         services, client, person.email, person.name, options, way_in, is_verified=person.email_verified
@@ -75,7 +75,7 @@ def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
         provider=provider.name,
         configured_issuer=provider.issuer,
         # Or the outsider could erase, at their provider, what `authapp check` knows them by.
-        email=link.email if is_look_alike(link.email, user.email) else person.email,
+        email=link.email if is_look_alike(link.email, user.email) else person.email or link.email,
         last_used_at=tx.now,
     )
     return user

@@ -1,0 +1,1 @@
+from tests.providers.conftest import provider  # noqa: F401

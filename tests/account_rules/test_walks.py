@@ -1,0 +1,145 @@
+"""An owner, an outsider and an operator take steps in a seeded random order, and the rules hold after each.
+
+WALKS=50 takes more walks on each theme than usual, and FIRST_WALK=1000 other ones.
+"""
+
+import functools
+import os
+import random
+
+import pytest
+import sqlalchemy as sa
+
+from authapp.domain import audit, email_addresses, endings, invitations
+from authapp.domain.endings import Cause
+from authapp.flows.account import second_factor
+from authapp.flows.sign_in import register
+from tests.account_rules import rules
+from tests.account_rules.steps import STEPS, THEMES, Impossible, Steps
+from tests.account_rules.world import RP_IDS, SETTINGS, World, without_a_trace
+from tests.support.backends import postgres_only, sqlite_only
+
+FIRST = int(os.environ.get("FIRST_WALK", 0))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("WALKS", 4)))
+STEPS_IN_A_WALK = 40
+VARIANTS = [{}, {}, {"REQUIRE_EMAIL_VERIFICATION": "on"}, {"REQUIRE_MFA": "on"}]
+
+
+@pytest.fixture
+def walk(make_site, provider, clock, caplog):
+    caplog.set_level("ERROR", "authapp")
+
+    @functools.cache
+    def sites_for(variant):
+        settings = {**SETTINGS, **provider.settings(), **VARIANTS[variant]}
+        return [make_site(**settings, PASSKEY_RP_ID=each) for each in RP_IDS]
+
+    def take(theme, seed):
+        sites = sites_for(seed % len(VARIANTS))
+        with without_a_trace(sites[0]):
+            return _walk(World(sites, provider, clock), theme, seed)
+
+    return take
+
+
+def _walk(world, theme, seed):
+    """Returns the names of the steps. A failure lists them, with what each worked on."""
+    chance, taken = random.Random(f"{theme} {seed}"), []
+    weights = [weight * (10 if step in THEMES[theme] else 1) for step, weight in STEPS]
+    try:
+        while len(taken) < STEPS_IN_A_WALK:
+            (step, _), steps = chance.choices(STEPS, weights)[0], Steps(world, chance)
+            taken.append((step.__name__, steps.notes))
+            try:
+                step(steps)
+            except Impossible:
+                taken.pop()
+                continue
+            world.look()
+            world.hand_out_mail()
+            # Far enough for an authenticator's next code.
+            world.clock.advance(30)
+            rules.check_all(world)
+    except Exception as error:
+        error.add_note(
+            "\n".join([f"Walk {seed} on {theme}:", *(f"{name}: {', '.join(notes)}" for name, notes in taken)])
+        )
+        raise
+    return [name for name, _ in taken]
+
+
+@sqlite_only
+@pytest.mark.parametrize("theme", THEMES)
+@pytest.mark.parametrize(
+    "seed", [pytest.param(each, marks=[pytest.mark.long] * (each != FIRST)) for each in SEEDS]
+)
+def test_the_rules_hold_after_every_step(walk, theme, seed):
+    assert len(walk(theme, seed)) == STEPS_IN_A_WALK
+
+
+@pytest.mark.long
+@postgres_only
+@pytest.mark.parametrize(("seed", "theme"), list(enumerate(THEMES, SEEDS.stop)))
+def test_the_rules_hold_on_postgresql(walk, theme, seed):
+    assert len(walk(theme, seed)) == STEPS_IN_A_WALK
+
+
+def _forgetting(cause, thing):
+    return lambda patch: patch.setitem(endings.RULES, cause, endings.RULES[cause]._replace(**{thing: False}))
+
+
+def _keeping_hidden_invitations(patch):
+    patch.setattr(invitations, "sent_by", lambda *_: sa.false())
+
+
+def _taking_a_word_for_a_look_alike(patch):
+    patch.setattr(register, "clean_email", email_addresses.folded_email)
+    patch.setattr(register, "is_same_mailbox", lambda *_: True)
+
+
+def _leaving_invitations_in_the_log(patch):
+    patch.setattr(audit, "attach_invitations", lambda *_: None)
+
+
+def _allowing_any_removal(patch):
+    patch.setattr(second_factor, "_can_pass_second_step", lambda *_: True)
+
+
+# How to put it back, the theme whose walks have to catch it, and what they then say.
+FAULTS = {
+    "a look-alike is verified": (
+        _taking_a_word_for_a_look_alike,
+        "squatters",
+        "is verified, and nobody showed",
+    ),
+    "an invitation comes back": (_keeping_hidden_invitations, "invitations", "invitation works after"),
+    "an invited email address stays": (_leaving_invitations_in_the_log, "invitations", rules.LEFT_NOWHERE),
+    "a set-up outlives a reset": (
+        _forgetting(Cause.PASSWORD_RESET, "set_up"),
+        "intruders",
+        "set-up works after a reset",
+    ),
+    "a waiting sign-in outlives a sign-out": (
+        _forgetting(Cause.SIGNED_OUT_EVERYWHERE, "second_step"),
+        "intruders",
+        "waiting sign-in works after a sign-out",
+    ),
+    "a link outlives a password": (
+        _forgetting(Cause.PASSWORD_CHANGED, "verify_email"),
+        "mail",
+        "link works after a change of password",
+    ),
+    "a dead passkey locks the owner out": (_allowing_any_removal, "removals", rules.A_WAY_IN),
+}
+
+
+@pytest.mark.long
+@sqlite_only
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_walks_catch_a_fault_that_is_put_back(walk, monkeypatch, fault):
+    put_back, theme, complaint = FAULTS[fault]
+    put_back(monkeypatch)
+    with pytest.raises(rules.Broken, match=complaint):
+        for seed in SEEDS:
+            walk(theme, seed)
+    print("CAUGHT", fault, seed)
