@@ -1,4 +1,4 @@
-"""Hashes that other systems made, which are checked and never made. libpass reads those that are not listed here."""
+"""Hashes that other systems made, which are checked and never made. passlib reads those that are not listed here."""
 
 import base64
 import hashlib
@@ -12,7 +12,7 @@ from functools import partial
 
 import bcrypt
 
-from authapp.domain.passwords import libpass_schemes
+from authapp.domain.passwords import passlib_schemes
 
 MAX_BCRYPT_ROUNDS = 15
 
@@ -48,22 +48,22 @@ def parse(stored: str) -> ForeignHash | None:
                 return build(parts, expected)
             except (KeyError, IndexError, ValueError, struct.error):
                 return None
-    return _wordpress(stored) or _by_libpass(stored)
+    return _wordpress(stored) or _by_passlib(stored)
 
 
 def _derived(derive: Callable[[bytes], bytes], expected: bytes, is_affordable: bool) -> ForeignHash:
     return ForeignHash(lambda password: hmac.compare_digest(derive(password), expected), is_affordable)
 
 
-def _by_libpass(stored: str) -> ForeignHash | None:
-    if not (found := libpass_schemes.read(stored)):
+def _by_passlib(stored: str) -> ForeignHash | None:
+    if not (found := passlib_schemes.read(stored)):
         return None
     parsed, is_affordable = found
     if parsed.name == "scrypt":
         is_affordable = is_affordable and _scrypt_is_affordable(
             2**parsed.rounds, parsed.block_size, parsed.parallelism
         )
-    matches = partial(libpass_schemes.matches, parsed, stored)
+    matches = partial(passlib_schemes.matches, parsed, stored)
     return ForeignHash(_as_wordpress_does(matches) if parsed.name == "phpass" else matches, is_affordable)
 
 
@@ -129,7 +129,7 @@ def _salted_digest(parts: dict[str, str], expected: bytes) -> ForeignHash:
     digest, salt = parts["digest"], parts["salt"].encode()
     if len(expected) != hashlib.new(digest).digest_size:
         raise ValueError("cut short")
-    django = _by_libpass(f"{digest}${parts['salt']}${parts['hex']}")
+    django = _by_passlib(f"{digest}${parts['salt']}${parts['hex']}")
     werkzeug = _derived(lambda password: hmac.digest(salt, password, digest), expected, is_affordable=True)
     return ForeignHash(
         lambda password: any(each.matches(password) for each in (werkzeug, django) if each),

@@ -11,7 +11,8 @@ from authapp.domain.users import User
 from authapp.flows.account import second_factor, ways_in
 from authapp.flows.transaction import Transaction
 
-_REGISTERED_AGAIN = "registered_again"
+# The event of a second registration with an email address that is not verified.
+CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "registered_again"
 
 
 def note_confirmed(tx: Transaction, user: User) -> None:
@@ -43,14 +44,12 @@ def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
 def note_second_registration(tx: Transaction, user: User) -> None:
     # From the same IP address it is most likely the same person, who pressed the button twice.
     if (first := _unproven_registration(tx, user)) and first.ip != tx.client.ip:
-        tx.record(EventKind.PASSWORD_RESET_REQUESTED, user.id, detail=_REGISTERED_AGAIN)
+        tx.record(CONTESTED_KIND, user.id, detail=CONTESTED_DETAIL)
 
 
 def is_contested(tx: Transaction, user: User) -> bool:
     """Whether it was registered twice, so that a verification link would let in whoever came first."""
-    return not user.email_verified and bool(
-        _latest(tx, user, EventKind.PASSWORD_RESET_REQUESTED, _REGISTERED_AGAIN)
-    )
+    return not user.email_verified and bool(_latest(tx, user, CONTESTED_KIND, CONTESTED_DETAIL))
 
 
 def _is_holder(tx: Transaction, user: User) -> bool:

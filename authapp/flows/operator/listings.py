@@ -6,17 +6,14 @@ from collections.abc import Iterator
 import sqlalchemy as sa
 
 from authapp.domain import audit, email_addresses, unproven_emails, users
-from authapp.domain.audit import EventKind
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
 from authapp.domain.text import clean_roles
 from authapp.domain.users import User
+from authapp.flows.account.squatting import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.batches import rows_by
-
-# The event of a second registration with an email address that is not verified. See flows/account/squatting.py.
-CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "registered_again"
 
 
 def all_users(services: Services, *, search: str | None = None, role: str | None = None) -> Iterator[User]:

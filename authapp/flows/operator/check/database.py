@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import sqlalchemy as sa
 
 from authapp.domain import users
-from authapp.domain.passwords import libpass_schemes
+from authapp.domain.passwords import passlib_schemes
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import reseal
 from authapp.flows.operator.check.findings import Finding, sentence
@@ -122,7 +122,7 @@ def _hash_libraries() -> Iterator[Finding]:
     """A worker loads these only when it meets an imported hash, so it starts without them."""
     repair = "Run `pip uninstall libpass passlib`, and then install passlib again."
     for load, advice in (
-        (libpass_schemes.load, repair),
+        (passlib_schemes.load, repair),
         (lambda: importlib.import_module("argon2.low_level"), "Install argon2-cffi again."),
     ):
         try:

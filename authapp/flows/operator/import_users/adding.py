@@ -11,10 +11,10 @@ import sqlalchemy as sa
 from authapp.domain import audit, unproven_emails, users
 from authapp.domain.audit import EventKind
 from authapp.errors import AuthappError
+from authapp.flows.account.squatting import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.import_users.checking import Check
 from authapp.flows.operator.import_users.tally import Tally
-from authapp.flows.operator.listings import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.operator.user_files.fields import Facts
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin
