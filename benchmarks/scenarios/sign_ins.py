@@ -1,4 +1,4 @@
-"""Sign-ins a second with a passkey, beside those with a password at bcrypt's real cost."""
+"""Sign-ins a second with a passkey, beside those with a password at bcrypt's real cost, and after a long history."""
 
 import base64
 import hashlib
@@ -16,7 +16,9 @@ from fido2.cose import ES256
 from benchmarks.harness.accounts import BROWSER, PASSWORD, new_email, register
 from benchmarks.harness.bench import Bench
 from benchmarks.harness.clients import CONNECTIONS, Repeater, dealt, find, http_request, json_field
+from benchmarks.harness.load import Measurement
 from benchmarks.harness.options import Options
+from benchmarks.harness.population import Population, write_history
 from benchmarks.harness.product import PUBLIC_URL, Installation
 from benchmarks.harness.report import TARGET_COLUMNS, progress, ratio_row, table
 from benchmarks.harness.rounds import Contender, Schedule, run_rounds
@@ -26,12 +28,22 @@ FULL, QUICK = Schedule(rounds=5, seconds=6), Schedule(rounds=1, seconds=2)
 LEAST_RATIO = 30
 # So many that each signs in about as often as one of the password's users, and has as long a history.
 PASSKEY_USERS = LEAST_RATIO * CONNECTIONS
+# Short rounds, since each sign-in adds to its user's history.
+FULL_HISTORY_ROUNDS, QUICK_HISTORY_ROUNDS = Schedule(rounds=15, seconds=1), Schedule(rounds=1, seconds=0.5)
+FULL_HISTORY, QUICK_HISTORY = 5_000, 200
+# Other people's sessions. Without them PostgreSQL would read the whole table for everyone alike.
+FULL_CROWD, QUICK_CROWD = Population(100_000), Population(2_000)
+LEAST_SPEED_KEPT = 0.9
 CHALLENGE = json_field("challenge")
 # The user is present and verified; and at registration, a key follows.
 FLAGS, FLAGS_WITH_KEY = 0x05, 0x45
 
 
 def run(bench: Bench, options: Options) -> list[str]:
+    return [*_beside_passwords(bench, options), *_after_a_history(bench, options)]
+
+
+def _beside_passwords(bench: Bench, options: Options) -> list[str]:
     installation = Installation.on_postgres(bench, "sign_ins")
     server, for_set_up = installation.serve(BCRYPT_ROUNDS="12"), installation.serve()
     progress("registering")
@@ -49,6 +61,43 @@ def run(bench: Bench, options: Options) -> list[str]:
         table(TARGET_COLUMNS, [ratio]),
         table(("sign-in", "a second"), [(name, f"{rate:,.1f}") for name, rate in rates.items()]),
     ]
+
+
+def _after_a_history(bench: Bench, options: Options) -> list[str]:
+    """Each connection has one user, since one user's sign-ins wait for each other."""
+    count = QUICK_HISTORY if options.quick else FULL_HISTORY
+    progress(f"writing histories of {count:,} sessions")
+    installation = Installation.on_postgres(bench, "histories")
+    installation.migrate()
+    with bench.postgres.connect("histories") as database:
+        (QUICK_CROWD if options.quick else FULL_CROWD).write(database)
+        server = installation.serve()
+        users = [PasskeyUser(server) for _ in range(CONNECTIONS)]
+        write_history(database, [user.first_session_id for user in users], count)
+    new, old = (
+        NewUsers("no ended sessions", server, []),
+        Contender(f"{count:,} ended sessions", server, users),
+    )
+    run_rounds([new, old], QUICK_HISTORY_ROUNDS if options.quick else FULL_HISTORY_ROUNDS)
+
+    ratio = ratio_row(
+        f"passkey sign-ins with {old.name}, to those with none", old.rate / new.rate, LEAST_SPEED_KEPT
+    )
+    most = max(len(requests) for each in new.rounds for requests in each.latencies_by_client) // 2
+    rows = [(each.name, f"{each.rate / 2:,.1f}") for each in (new, old)]
+    return [
+        table(TARGET_COLUMNS, [ratio]),
+        table(("a passkey's user begins with", "sign-ins a second"), rows),
+        f"Those with none are new in each round, and had at most {most} by its end.",
+    ]
+
+
+class NewUsers(Contender):
+    """Registers other users for each round, so that they gather no history."""
+
+    def measure(self, seconds: float) -> Measurement:
+        self.clients = [PasskeyUser(self.server) for _ in range(CONNECTIONS)]
+        return super().measure(seconds)
 
 
 def _password_user(server: WebServer) -> Repeater:
@@ -69,6 +118,7 @@ class PasskeyUser:
     def __init__(self, server: WebServer) -> None:
         registered = register(server, new_email())
         self._headers = _same_browser(registered)
+        self.first_session_id: str = registered.json()["session_id"]
         self._key, self._id = ec.generate_private_key(ec.SECP256R1()), secrets.token_bytes(32)
         self._challenge: str | None = None
 
