@@ -1,4 +1,4 @@
-"""python -m benchmarks [scenario ...] [--quick] [--requests N]"""
+"""python -m benchmarks [scenario ...] [--quick] [--runs N] [--requests N]"""
 
 import argparse
 import signal
@@ -8,7 +8,7 @@ from benchmarks.harness.bench import fresh_bench
 from benchmarks.harness.errors import BenchmarkError
 from benchmarks.harness.machine import describe_machine
 from benchmarks.harness.options import Options
-from benchmarks.harness.report import progress
+from benchmarks.harness.report import as_ranges, progress
 from benchmarks.scenarios import binding, flood, importing, memory, pages, peers, scale, sign_ins, start
 
 SCENARIOS = {
@@ -33,12 +33,17 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--quick", action="store_true", help="only check that the scenarios run")
     parser.add_argument(
+        "--runs", type=int, default=1, metavar="N", help="run each scenario N times, and report ranges"
+    )
+    parser.add_argument(
         "--requests",
         type=int,
         metavar="N",
         help=f"the length of `memory`; {memory.FULL_REQUESTS:,} by default",
     )
     arguments = parser.parse_args()
+    if arguments.runs < 1:
+        parser.error("--runs must be at least 1.")
     if arguments.requests is not None and arguments.requests < memory.QUICK_REQUESTS:
         parser.error(f"--requests must be at least {memory.QUICK_REQUESTS}.")
     if unknown := set(arguments.scenarios) - set(SCENARIOS):
@@ -50,16 +55,19 @@ def show(*blocks: str) -> None:
     print(*blocks, sep="\n\n", end="\n\n", flush=True)
 
 
-def run_scenario(name: str, options: Options) -> bool:
+def run_scenario(name: str, options: Options, runs: int) -> bool:
     """False if it failed. A missed target is a result, not a failure."""
-    progress(name)
+    reports: list[str] = []
+    failure: list[str] = []
     try:
-        with fresh_bench() as bench:
-            show(f"## {name}", *SCENARIOS[name](bench, options))
+        while len(reports) < runs:
+            progress(f"{name}, run {len(reports) + 1} of {runs}")
+            with fresh_bench() as bench:
+                reports.append("\n\n".join(SCENARIOS[name](bench, options)))
     except BenchmarkError as error:
-        show(f"## {name}", "**Failed.**", f"```\n{error}\n```")
-        return False
-    return True
+        failure = ["**Failed.**", f"```\n{error}\n```"]
+    show(f"## {name}" + (f", {len(reports)} runs" if runs > 1 else ""), as_ranges(reports), *failure)
+    return not failure
 
 
 def main() -> int:
@@ -72,7 +80,7 @@ def main() -> int:
         if arguments.quick:
             show("A quick run: it is too short and too small for its figures to mean anything.")
         options = Options(arguments.quick, arguments.requests)
-        outcomes = [run_scenario(name, options) for name in arguments.scenarios or SCENARIOS]
+        outcomes = [run_scenario(name, options, arguments.runs) for name in arguments.scenarios or SCENARIOS]
     except BenchmarkError as error:
         sys.exit(str(error))
     except KeyboardInterrupt:

@@ -1,6 +1,8 @@
 """Markdown on standard output; progress on standard error."""
 
+import itertools
 import math
+import re
 import sys
 import time
 from collections.abc import Iterable, Sequence
@@ -8,6 +10,7 @@ from collections.abc import Iterable, Sequence
 Row = Sequence[str]
 
 TARGET_COLUMNS = ("work", "measured", "target", "result")
+NUMBER = re.compile(r"(-?\d+(?:[,.]\d+)*)")
 
 
 def progress(message: str) -> None:
@@ -16,6 +19,32 @@ def progress(message: str) -> None:
 
 def table(columns: Row, rows: Iterable[Row]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [columns, ["---"] * len(columns), *rows])
+
+
+def as_ranges(reports: Sequence[str]) -> str:
+    """Several runs' reports as one, with the lowest and the highest value of each figure."""
+    merged = []
+    for lines in itertools.zip_longest(*(report.splitlines() for report in reports), fillvalue=""):
+        columns = itertools.zip_longest(*(line.split("|") for line in lines), fillvalue="")
+        merged.append("|".join(map(_cell_as_ranges, columns)))
+    return "\n".join(merged)
+
+
+def _cell_as_ranges(cells: Sequence[str]) -> str:
+    # Words at the even places, and numbers at the odd ones.
+    parts = [NUMBER.split(cell) for cell in cells]
+    if any(each[::2] != parts[0][::2] for each in parts):
+        return "or".join(dict.fromkeys(cells))
+    return "".join(
+        _range_of(values) if place % 2 else values[0] for place, values in enumerate(zip(*parts, strict=True))
+    )
+
+
+def _range_of(numbers: Sequence[str]) -> str:
+    if len(set(numbers)) == 1:
+        return numbers[0]
+    ordered = sorted(numbers, key=lambda number: float(number.replace(",", "")))
+    return f"{ordered[0]} to {ordered[-1]}"
 
 
 def target_row(work: str, measured: str, target: str, is_met: bool) -> Row:
