@@ -22,6 +22,7 @@ from authapp.flows.jobs.clean_up import clean_up_if_due
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
 from authapp.flows.jobs.watch_database import try_to_write
+from authapp.flows.operator import match_secrets
 from authapp.flows.services import Services
 from authapp.flows.sessions.sign_out_in_batches import resume_sign_outs
 from authapp.infra import clock
@@ -47,6 +48,7 @@ class Runtime:
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self._reported: str | None = None
+        self._secrets_match = False
         if _is_served_by_flask_run():
             self.start_if_possible()
 
@@ -80,6 +82,13 @@ class Runtime:
             logger.warning("Not ready yet; each request will try again: %s", describe_outage(error))
 
     def prepare_database(self) -> None:
+        """Migrate, and refuse to go on with other secrets than the database's."""
+        self.migrate()
+        if not self._secrets_match:
+            match_secrets.admit(self._services, is_command=False)
+            self._secrets_match = True
+
+    def migrate(self) -> None:
         database = self._services.database
         if self._services.settings.auto_migrate:
             schema.upgrade(self._app, database)

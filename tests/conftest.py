@@ -17,6 +17,8 @@ from tests.support.servers import GUNICORN, SERVE, Node, Postgres, Redis, servin
 from tests.support.site import Clock, Site
 
 SECRETS = {name: f"{name}-" + "x" * 32 for name in ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")}
+# For a database that tests copy, and then use with secrets of their own.
+_UNRECORDED = {**SECRETS, "TESTING": True}
 
 
 startup_costs.cut()
@@ -100,14 +102,14 @@ def backend(request):
 @pytest.fixture(scope="session")
 def migrated_sqlite(tmp_path_factory):
     folder = tmp_path_factory.mktemp("migrated")
-    Site({"DATA_DIR": folder, **SECRETS}).close()
+    Site({"DATA_DIR": folder, **_UNRECORDED}).close()
     return folder / "authapp.db"
 
 
 @pytest.fixture(scope="session")
 def migrated_postgres(postgres, tmp_path_factory):
     url = postgres.new_database()
-    Site({"DATA_DIR": tmp_path_factory.mktemp("migrated"), "DATABASE_URL": url, **SECRETS}).close()
+    Site({"DATA_DIR": tmp_path_factory.mktemp("migrated"), "DATABASE_URL": url, **_UNRECORDED}).close()
     return url
 
 

@@ -10,6 +10,7 @@ from authapp.app import create_app
 from authapp.cli.output import say
 from authapp.domain import ids
 from authapp.domain.audit import COMMAND_LINE
+from authapp.flows.operator import match_secrets
 from authapp.flows.operator.administer import Operator
 from authapp.flows.services import Services
 from authapp.infra.database import safeguards, schema
@@ -29,9 +30,13 @@ def open_site(**settings: object) -> Site:
     return site
 
 
-def open_services(*, dry_run: bool = False, needs_every_table: bool = True) -> Services:
+def open_services(
+    *, dry_run: bool = False, needs_every_table: bool = True, any_secrets: bool = False
+) -> Services:
     """Migrated, unless it is for a dry run, and with no background job."""
     services = _as_it_is(needs_every_table) if dry_run else _migrated()
+    if not (dry_run or any_secrets):
+        match_secrets.admit(services, is_command=True)
     logging.getLogger("authapp").setLevel(logging.WARNING)
     return services
 
@@ -42,7 +47,7 @@ def _migrated() -> Services:
     is_new = schema.is_new(database)
     # What is worth saying is said below, in plain text.
     logging.getLogger("authapp").setLevel(logging.CRITICAL)
-    site.runtime.prepare_database()
+    site.runtime.migrate()
     if is_new:
         # Run in the wrong folder, a command would otherwise seem to show that every user is gone.
         say(safeguards.first_start_notice(database), remark=True)

@@ -16,6 +16,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from authapp.cli.exits import Failure
 from authapp.cli.installation import open_services
 from authapp.cli.output import counted, new_private_file, say, with_progress
+from authapp.domain import known_secrets
+from authapp.flows.operator import match_secrets
 from authapp.flows.operator import reseal as resealing
 from authapp.flows.operator.reseal import SealedUnder
 from authapp.settings import webhooks
@@ -27,8 +29,8 @@ _KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
     "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
 }
 _KEEP_THE_OLD = (
-    "For an installation that has users, add a comma and the old value to each line, or they will be signed out "
-    "and lose their second factors. Secrets that were generated at the first start are in DATA_DIR/secrets.env."
+    "For an installation that has users, add a comma and the old value to each line, or authapp will refuse "
+    "to start. Secrets that were generated at the first start are in DATA_DIR/secrets.env."
 )
 
 
@@ -89,7 +91,30 @@ def reseal() -> None:
     Run it once every node lists the new key first. The older keys can then be dropped without losing a second
     factor, or mail and webhooks that are queued.
     """
-    found = Counter(with_progress(resealing.reseal(open_services()), "Values"))
+    services = open_services()
+    found = Counter(with_progress(resealing.reseal(services), "Values"))
+    match_secrets.accept(services, [known_secrets.SECRET_KEY])
     say(f"Resealed {counted(found[SealedUnder.OLDER_KEY], 'value')}.")
     if lost := found[SealedUnder.NO_LISTED_KEY]:
         raise Failure(resealing.lost_key_advice(lost))
+
+
+@keys.command()
+@click.argument(
+    "names", nargs=-1, required=True, type=click.Choice(known_secrets.SETTINGS), metavar="NAME..."
+)
+def accept(names: tuple[str, ...]) -> None:
+    """Go on with a new secret, without the old one.
+
+    authapp refuses secrets other than those that the database is used with. This makes the present value of each
+    NAME the database's, for when the old one is lost or must stop working at once. It deletes nothing. Restart every
+    node afterwards.
+
+    \b
+      authapp keys accept JWT_ACCESS_SECRET
+    """
+    services = open_services(any_secrets=True)
+    match_secrets.accept(services, names)
+    say(f"Accepted {', '.join(names)}. Restart every node with the same settings.")
+    if known_secrets.SECRET_KEY in names and (lost := resealing.survey(services)[SealedUnder.NO_LISTED_KEY]):
+        say(resealing.lost_key_advice(lost), remark=True)

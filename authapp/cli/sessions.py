@@ -7,7 +7,7 @@ import click
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import confirm, counted, json_option, print_records, say, with_progress
 from authapp.domain.sessions.model import EndReason, Session
-from authapp.flows.operator import administer, listings
+from authapp.flows.operator import administer, listings, match_secrets
 from authapp.flows.services import Services
 from authapp.infra import clock
 
@@ -44,10 +44,11 @@ def revoke(target: str | None, everyone: bool, yes: bool) -> None:
     """
     if everyone == (target is not None):
         raise click.UsageError("Name an email address or a session id, or else add --everyone.")
-    services = open_services()
+    services = open_services(any_secrets=everyone)
     if target is None:
         if not yes:
             confirm("Sign every user out of every device?")
+        match_secrets.forget_token_secrets(services)
         ended = sum(
             with_progress(administer.sign_out_everyone(services, OPERATOR), "Sessions ended", size=int)
         )

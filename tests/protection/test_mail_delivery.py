@@ -173,6 +173,7 @@ def test_broken_template_waits_while_other_mail_goes(make_site, tmp_path, clock,
 @sqlite_only
 def test_queued_mail_survives_a_change_of_secret_key(site, make_site, settings, clock):
     forgot(site.registered())
+    site.accept_secret_key("n" * 32)
     assert make_site(SECRET_KEY="n" * 32).take_mail() == []
     clock.advance(1)
     rotated = make_site(SECRET_KEY=["n" * 32, settings["SECRET_KEY"]])

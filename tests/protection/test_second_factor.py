@@ -225,6 +225,7 @@ def test_secret_key_rotation(site, make_site, settings, caplog):
         email: enrol(site.registered(email)) for email in (EMAIL, *(f"{n}@example.com" for n in "bcd"))
     }
     site.take_mail()
+    site.accept_secret_key(NEW_KEY)
     (secret, codes), dropped = secrets[EMAIL], make_site(SECRET_KEY=NEW_KEY)
     assert outcome(login_with_code(dropped.device(), code_for(secret))) == WRONG_CODE
     assert "SECRET_KEY that is not listed" in caplog.text

@@ -82,7 +82,8 @@ def test_stock_libraries_verify_every_kind_of_key_from_one_key_set(make_site, fi
     listen(make_site(PUBLIC_URL=url, JWT_PRIVATE_KEY_FILE=[*files.values(), files["EdDSA"]]).app, port)
 
     for algorithm, path in files.items():
-        device = make_site(PUBLIC_URL=url, JWT_PRIVATE_KEY_FILE=path).registered(f"{algorithm}@example.com")
+        site = make_site(PUBLIC_URL=url, JWT_PRIVATE_KEY_FILE=[path, *files.values()])
+        device = site.registered(f"{algorithm}@example.com")
 
         assert jwt.get_unverified_header(device.access_token)["alg"] == algorithm
         assert verifier(url, device.access_token) == device.verify().json
@@ -112,6 +113,7 @@ def test_the_examples_refuse_bad_tokens_but_cannot_see_a_sign_out(make_site, fil
 
 
 def test_nothing_private_is_published(make_site, files):
+    assert published(make_site()) == []
     members = [sorted(key) for key in published(make_site(JWT_PRIVATE_KEY_FILE=list(files.values())))]
 
     assert members == [
@@ -119,7 +121,6 @@ def test_nothing_private_is_published(make_site, files):
         ["alg", "crv", "kid", "kty", "use", "x", "y"],
         ["alg", "e", "kid", "kty", "n", "use"],
     ]
-    assert published(make_site()) == []
 
 
 def test_the_key_id_is_the_thumbprint_of_rfc_8037s_example(make_site, tmp_path):
@@ -191,6 +192,7 @@ def test_a_key_is_published_before_it_signs_and_refused_once_it_is_dropped(make_
 
     first, second = published(announcing)
     assert jwt.get_unverified_header(device.access_token)["kid"] == first["kid"]
+    make_site(JWT_PRIVATE_KEY_FILE=[new, old])
     done = make_site(JWT_PRIVATE_KEY_FILE=new)
     assert published(done) == [second]
     assert outcome(moved(device, done).verify()) == INVALID

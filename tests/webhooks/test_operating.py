@@ -120,6 +120,7 @@ def test_resealing_covers_webhooks_and_one_that_cannot_be_opened_waits(
 ):
     new_key = "new-" + "k" * 32
     announce(site, ["ada"])
+    site.accept_secret_key(new_key)
     rotated = make_site(SECRET_KEY=new_key)
     announce(rotated, ["bo"])
     deliver(rotated)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import islice
 
 import sqlalchemy as sa
 
@@ -19,6 +20,7 @@ class SealedUnder(Enum):
     NO_LISTED_KEY = auto()
 
 
+_SAMPLE_BATCHES = 5
 # Mail and webhooks alike.
 _OUTBOX = SealedColumn(outbox.table.c.number, outbox.table.c.sealed_letter, "mail")
 
@@ -33,6 +35,11 @@ class _Value:
 
 def survey(services: Services) -> Counter[SealedUnder]:
     return Counter(value.under for _, batch in _batches(services) for value in batch)
+
+
+def sample(services: Services) -> Counter[SealedUnder]:
+    """A survey of the first rows of each table, which is quick enough for a process that is starting."""
+    return Counter(value.under for _, batch in _batches(services, _SAMPLE_BATCHES) for value in batch)
 
 
 def reseal(services: Services) -> Iterator[SealedUnder]:
@@ -52,12 +59,12 @@ def lost_key_advice(count: int) -> str:
     )
 
 
-def _batches(services: Services) -> Iterator[tuple[SealedColumn, list[_Value]]]:
+def _batches(services: Services, at_most: int | None = None) -> Iterator[tuple[SealedColumn, list[_Value]]]:
     secrets = services.settings.secret_key
     for store in (*(each for method in services.methods for each in method.sealed_columns), _OUTBOX):
         first, listed = Vault(secrets[:1], store.purpose), Vault(secrets, store.purpose)
         query = sa.select(store.key, store.column).where(store.column.contains(store.after))
-        for in_range in key_ranges(services.database, store.key):
+        for in_range in islice(key_ranges(services.database, store.key), at_most):
             with services.database.read() as connection:
                 rows = connection.execute(query.where(in_range)).all()
             yield store, [_examine(key, sealed, store.after, first, listed) for key, sealed in rows]

@@ -1,0 +1,148 @@
+"""Refuse a process whose secrets are not the database's, before it seals or signs anything with them.
+
+The record holds the values that have been first in each setting's list. A process has to list one of them. As it starts
+it adds its own first value and drops those that it no longer lists, so the record follows a rotation step by step.
+"""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+
+from authapp.domain import known_secrets, users
+from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, marks_of, new_mark
+from authapp.errors import DatabaseUnusable
+from authapp.flows.operator import reseal
+from authapp.flows.operator.reseal import SealedUnder
+from authapp.flows.services import Services
+from authapp.infra.database import schema
+from authapp.infra.database.connections import lock
+from authapp.settings import generated_secrets
+from authapp.settings.env_file import read_env_file
+
+Listed = Mapping[str, Sequence[str]]
+
+
+def admit(services: Services, *, is_command: bool) -> None:
+    """Raises DatabaseUnusable, or brings the record up to date."""
+    listed = known_secrets.listed_in(services.settings)
+    while True:
+        record = _read(services)
+        _refuse_others(services, listed, record, is_command)
+        # A test suite may draw new secrets for each app. A command may have been run with anyone's environment,
+        # so it speaks only for a new installation.
+        if services.database.placement.is_testing() or (is_command and (record or _has_users(services))):
+            return
+        updated = record | {name: _followed(name, listed[name], record.get(name, [])) for name in listed}
+        if updated == record or _replace(services, record, updated):
+            return
+
+
+def problem(services: Services) -> str | None:
+    """Why a command or a server with these settings would be refused. It writes nothing."""
+    listed, record = known_secrets.listed_in(services.settings), _read(services)
+    try:
+        for is_command in (True, False):
+            _refuse_others(services, listed, record, is_command)
+    except DatabaseUnusable as refusal:
+        return str(refusal)
+    return None
+
+
+def accept(services: Services, names: Collection[str]) -> None:
+    """Record the first value of each of these settings as the only one in use."""
+    listed = known_secrets.listed_in(services.settings)
+    _rewrite(services, names, {name: [new_mark(name, listed[name])] for name in names if name in listed})
+
+
+def forget_token_secrets(services: Services) -> None:
+    """Let the next server choose those that differ. For when everyone is signed out, so that no token needs them."""
+    differing = _differing(known_secrets.listed_in(services.settings), _read(services))
+    _rewrite(services, {*differing} - {SECRET_KEY}, {})
+
+
+def _rewrite(services: Services, without: Collection[str], added: Record) -> None:
+    listed = known_secrets.listed_in(services.settings)
+    while True:
+        record = _read(services)
+        updated = {name: marks for name, marks in record.items() if name not in without} | added
+        # The other settings still have to match.
+        _refuse_others(services, listed, updated, is_command=True)
+        if updated == record or _replace(services, record, updated):
+            return
+
+
+def _differing(listed: Listed, record: Record) -> list[str]:
+    return [name for name in listed if name in record and not marks_of(listed[name], record[name])]
+
+
+def _refuse_others(services: Services, listed: Listed, record: Record, is_command: bool) -> None:
+    others = _differing(listed, record)
+    # A command signs no token, so it may lack the key file that an app gives to `mount`.
+    if KEY_FILE in record and KEY_FILE not in listed and not is_command:
+        others.append(KEY_FILE)
+    if others:
+        raise _refusal(others, "This database is used with another " + " and another ".join(others) + ".")
+    if marks := record.get(SECRET_KEY):
+        is_dropping_one = marks_of(listed[SECRET_KEY], marks) != marks
+        if is_dropping_one and reseal.sample(services)[SealedUnder.NO_LISTED_KEY]:
+            raise DatabaseUnusable(
+                "Stored values are still sealed under a SECRET_KEY that is not listed. Put the old key back at the "
+                "end of SECRET_KEY, and run `authapp keys reseal` before you drop it. If it is lost, run "
+                "`authapp keys accept SECRET_KEY`."
+            )
+    elif not services.database.placement.is_testing():
+        _refuse_by_evidence(services, listed, is_command)
+
+
+def _refuse_by_evidence(services: Services, listed: Listed, is_command: bool) -> None:
+    """For a database with no record yet, as versions 0.1 and 0.2 left it."""
+    found = reseal.sample(services)
+    if found and found.keys() == {SealedUnder.NO_LISTED_KEY}:
+        raise _refusal([SECRET_KEY], "What this database holds is sealed under another SECRET_KEY.")
+    if not is_command or (found and SealedUnder.NO_LISTED_KEY not in found):
+        return
+    # The file has a SECRET_KEY even where the server was given its own, so only a server can settle which is in use.
+    path = services.settings.data_dir / generated_secrets.FILE_NAME
+    generated = read_env_file(path) if os.access(path, os.R_OK) else {}
+    in_use = {name for name in listed if any(each in generated.get(name, "") for each in listed[name])}
+    if in_use and SECRET_KEY not in in_use and _has_users(services):
+        raise DatabaseUnusable(
+            f"SECRET_KEY is set, but the server may be using the one in {path}. If so, put `SECRET_KEY=` before "
+            "this command. If the server has this SECRET_KEY too, run `authapp keys accept SECRET_KEY` once."
+        )
+
+
+def _refusal(names: Sequence[str], problem: str) -> DatabaseUnusable:
+    return DatabaseUnusable(
+        f"{problem} Give every node, mounted app and command the same secrets; generated ones are in "
+        "DATA_DIR/secrets.env. Are you changing one? Put the old key back after the new, as in NAME=new,old. "
+        f"If it is lost or must stop working at once, run `authapp keys accept {' '.join(names)}`."
+    )
+
+
+def _followed(name: str, secrets: Sequence[str], marks: list[str]) -> list[str]:
+    kept = marks_of(secrets, marks)
+    return kept if marks_of(secrets[:1], kept) else [*kept, new_mark(name, secrets)]
+
+
+def _read(services: Services) -> Record:
+    with services.database.read() as connection:
+        # `authapp check` does not migrate.
+        has_table = known_secrets.table.name in schema.tables_present(connection)
+        return known_secrets.read(connection, services.settings) if has_table else {}
+
+
+def _replace(services: Services, record: Record, updated: Record) -> bool:
+    """False if another process has changed the record since it was read."""
+    with services.database.transaction() as connection:
+        lock(connection, "known secrets")
+        if known_secrets.read(connection, services.settings) != record:
+            return False
+        known_secrets.write(connection, services.settings, updated)
+    return True
+
+
+def _has_users(services: Services) -> bool:
+    with services.database.read() as connection:
+        return (
+            connection.scalar(users.table.select().with_only_columns(users.table.c.id).limit(1)) is not None
+        )
