@@ -195,12 +195,14 @@ class Scene:
 
 
 def test_every_cookie_is_listed_here(made, make_host, provider, clock):
-    Scene(make_host, provider, clock)
-    assert made == COOKIES.keys()
+    provider.claims = {"email": "grace@example.com"}
+    assert Scene(make_host, provider, clock).answer("GET {callback}", {})[0] == 303
+    assert made == {*COOKIES, "finished_visit"}
     sources = {path.relative_to(ROOT).as_posix(): path.read_text() for path in ROOT.glob("authapp/**/*.py")}
     makes_or_reads = re.compile(r"\bCookie\(|request\.cookies").search
     assert {path for path, source in sources.items() if makes_or_reads(source)} == {
         "authapp/web/cookies.py",
+        "authapp/methods/providers/callback.py",
         "authapp/methods/providers/state_cookies.py",
     }
 
@@ -231,6 +233,29 @@ def test_a_bad_cookie_is_answered_like_none(make_host, provider, clock, name):
 
     assert scene.site.sql("SELECT end_reason FROM sessions") == [(None,)]
     assert [scene.answer(each, {})[0] for each in ("GET /billing", "POST /id/auth/refresh")] == [200, 200]
+
+
+def test_a_bad_cookie_of_a_finished_visit_is_answered_like_none(site, provider):
+    device = site.device()
+    callback = provider.approve(set_out(device))
+    onward = device.http.get(callback).location
+    good = device.http.get_cookie("finished_visit", path="/account/providers").value
+    vault = site.services.vault("finished provider visits")
+    state, url = vault.unseal(good).split(" ")
+
+    def answer(value):
+        device.http.set_cookie("finished_visit", value, path="/account/providers")
+        response = device.http.get(callback)
+        return response.status_code, response.location
+
+    expected = answer("")
+    assert expected[0] < 500 and expected[1] is None
+    for bad in [
+        *damaged(good),
+        *map(vault.seal, ["", state, url, f"1 {state} {url}", json.dumps([state, url])]),
+    ]:
+        assert answer(bad) == expected, bad
+    assert answer(good) == (303, onward)
 
 
 def test_a_page_token_with_one_more_claim_opens_pages(site):
