@@ -3,6 +3,8 @@
 A step that has nothing to work on raises `Impossible` before it changes anything. A new feature adds its steps here.
 """
 
+import contextlib
+
 from tests.account_rules.rules import ONLY_THE_OWNER, REFUSED, Broken
 from tests.account_rules.world import (
     BY_MAIL,
@@ -42,9 +44,24 @@ class Impossible(Exception):
     pass
 
 
-def step(weight=1):
-    """The weight says how often it is taken."""
-    return lambda function: STEPS.append((function, weight)) or function
+def step(weight=1, *, begins=None):
+    """Make a method a step. The weight says how often it is taken, and `begins` what kind of secret it may leave."""
+    return lambda function: STEPS.append((function, weight, begins)) or function
+
+
+def next_step(world, chance, taken):
+    """Choose a step, mostly one that begins what the main account lacks, or else one that was seldom taken.
+
+    So most events find many things pending, which even chances would seldom bring about.
+    """
+    rp_id = world.site.services.settings.passkey_rp_id
+    of_main = (each for each in world.secrets if each.account in (None, world.main_account()))
+    has = {each.kind for each in of_main if not each.ended_by and each.facts.get("rp_id", rp_id) == rp_id}
+    weights = [
+        weight * (6 if begins and begins not in has else 1) / (1 + (0 if begins else taken.count(function)))
+        for function, weight, begins in STEPS
+    ]
+    return chance.choices(STEPS, weights)[0][0]
 
 
 class Steps:
@@ -54,7 +71,9 @@ class Steps:
     def pick(self, choices):
         if not (choices := list(choices)):
             raise Impossible
-        chosen = self.chance.choice(choices)
+        main = self.world.main_account()
+        of_main = [each for each in choices if main in (each, getattr(each, "account", "none"))]
+        chosen = self.chance.choice(of_main if of_main and self.chance.random() < 0.8 else choices)
         if isinstance(chosen, Secret):
             self.notes.append(
                 f"{chosen.kind} of {chosen.account.email if chosen.account else chosen.facts['to']}"
@@ -67,7 +86,10 @@ class Steps:
         return self.pick([OWNER, OWNER, OUTSIDER])
 
     def mailbox(self):
-        return self.pick([*MAILBOXES, *["ada@clinic.example"] * 3])
+        free = [each for each in MAILBOXES if not self.world.with_email(each)]
+        return self.pick(
+            [*MAILBOXES, *free * 2, *(each.facts["to"] for each in self.world.live("invitation") * 3)]
+        )
 
     def account(self):
         return self.pick(self.world.accounts.values())
@@ -155,7 +177,7 @@ class Steps:
 
     # Getting an account
 
-    @step(3)
+    @step(1, begins="password")
     def register(self):
         person, email, password = self.someone(), self.mailbox(), self.world.new_password()
         entry = entry_of((device := self.browser(person)).register(email, password))
@@ -163,9 +185,9 @@ class Steps:
             self.world.add("password", password, account, [person])
             self.entered(entry, account, person, device)
 
-    @step(3)
+    @step(8)
     def come_from_the_provider(self):
-        world, person = self.world, self.someone()
+        world, person = self.world, self.pick([OWNER, OUTSIDER])
         subject, email, vouches = self.pick(AT_PROVIDER[person])
         entry = world.visit_provider(device := self.browser(person), subject, email, vouches)
         if account := world.look(person):
@@ -196,9 +218,17 @@ class Steps:
 
     # Signing in
 
-    @step(6)
+    @step(1, begins="session")
     def sign_in(self):
-        secret, person = self.holding("password", "provider")
+        self.sign_in_with(self.pick(self.world.live("password", "provider")))
+
+    @step(1, begins="waiting sign-in")
+    def begin_to_sign_in(self):
+        account = self.pick(self.world.live(*SECOND_FACTORS)).account
+        self.sign_in_with(self.pick(self.world.live("password", "provider", account=account)))
+
+    def sign_in_with(self, secret):
+        person = self.pick(sorted(secret.known_to))
         self.entered(self.use(secret, device := self.browser(person)), secret.account, person, device)
 
     @step(2)
@@ -213,7 +243,7 @@ class Steps:
         answer.ended_by = answer.ended_by or "it was used"
         self.entered(entry, key.account, person, device, is_two_factors=True)
 
-    @step(4)
+    @step(2, begins="session")
     def finish_signing_in(self):
         world, (waiting, person) = self.world, self.holding("waiting sign-in")
         account, offered = waiting.account, waiting.facts["offered"]
@@ -250,24 +280,39 @@ class Steps:
         kinds = self.pick([("password",), ("session",), MAILED, ("totp", "recovery code")])
         self.pick(self.world.live(*kinds, person=OWNER)).known_to.add(OUTSIDER)
 
+    @step(3, begins="set-up")
+    def leave_many_things_unfinished(self):
+        self.pick(self.world.live("session"))
+        for begin in (
+            self.begin_to_set_up_an_authenticator,
+            self.begin_to_sign_in,
+            self.ask_to_change_the_email_address,
+            self.ask_for_a_verification_link,
+            self.forget_the_password,
+        ):
+            with contextlib.suppress(Impossible):
+                begin()
+            self.world.hand_out_mail()
+
     # Mailed links
 
-    @step(2)
+    @step()
     def forget_the_password(self):
         forgot(self.world.site.device(), self.account().email)
 
     @step()
     def ask_for_a_verification_link(self):
-        self.signed_in()[2].call("POST", "/auth/email/resend")
+        session = self.pick(each for each in self.world.live("session") if not each.account.is_verified)
+        self.world.client_of(session).call("POST", "/auth/email/resend")
 
-    @step(2)
+    @step()
     def ask_to_change_the_email_address(self):
         session, _, client = self.signed_in()
         if client.call("POST", "/auth/email", {"email": self.mailbox()}).status_code == 202:
             self.world.end("a newer request", session.account, "email change link")
             self.world.hand_out_mail(session.account, session=session)
 
-    @step(3)
+    @step(4)
     def confirm_an_email_address(self):
         link, person = self.holding("verification link", "email change link")
         if self.use(link, device := self.browser(person)).worked:
@@ -303,7 +348,7 @@ class Steps:
 
     # What someone does who is signed in
 
-    @step(2)
+    @step(4)
     def change_the_password(self):
         session, person, client = self.signed_in("password")
         old, new = (
@@ -334,7 +379,7 @@ class Steps:
             self.world.end("a password was added", session.account, "reset link")
             self.world.add("password", password, session.account, [person])
 
-    @step(2)
+    @step(1.5, begins="passkey")
     def add_a_passkey(self):
         (session, person, client), key = self.signed_in(), Key(origin=ORIGIN)
         if client.verify().status_code == 200 and key.add_to(client).status_code == 201:
@@ -356,7 +401,7 @@ class Steps:
         ]:
             self.linked(subject, session.account, person)
 
-    @step(3)
+    @step()
     def begin_to_set_up_an_authenticator(self):
         session, person, client = self.signed_in()
         if secret := client.call("POST", "/auth/totp").json.get("secret"):
@@ -377,10 +422,12 @@ class Steps:
             entry_of(client.call("POST", "/auth/totp/recovery-codes")).recovery_codes, session.account, person
         )
 
-    @step(4)
+    @step(14)
     def remove_a_way_in_or_a_second_factor(self):
         session, _, client = self.signed_in(*FIRST_STEPS, "totp")
-        secret = self.pick(self.world.live(*FIRST_STEPS, "totp", account=session.account))
+        held = self.world.live(*FIRST_STEPS, "totp", account=session.account)
+        # The latest is the likeliest to be the only one that works.
+        secret = self.pick([*held, *held[-1:] * 2])
         if secret.kind == "provider":
             path = f"providers/links/{self.link_id(secret)}"
         else:
@@ -405,7 +452,7 @@ class Steps:
         if client.call("DELETE", f"/auth/sessions/{other.facts['id']}").status_code == 204:
             other.ended_by = "its sign-out"
 
-    @step(2)
+    @step(8)
     def sign_out_everywhere(self):
         (session, _, client), keep = self.signed_in(), self.pick([True, False])
         if client.call("POST", "/auth/logout-all", {"keep_current": keep}).status_code == 204:
@@ -417,7 +464,7 @@ class Steps:
                 but=session if keep else None,
             )
 
-    @step()
+    @step(0.7)
     def delete_the_account(self):
         session, _, client = self.signed_in()
         if client.call("DELETE", "/auth/profile").status_code == 204:
@@ -439,12 +486,16 @@ class Steps:
             if is_verified:
                 self.confirmed(account, email, is_proven=True)
 
-    @step(2)
+    @step(0.7, begins="invitation")
     def invite(self):
-        world, email, sender = self.world, self.mailbox(), self.pick(["deputy", "deputy", "backend"])
+        world, email, sender = (
+            self.world,
+            self.mailbox(),
+            self.pick(["backend", *["deputy"] * 3 * self.world.is_deputy_in_office]),
+        )
         if sender == "backend":
             world.backend("POST", "/invitations", {"email": email})
-        elif world.backend("GET", f"/users/{world.staff['deputy']}").json["is_active"]:
+        else:
             world.administrator("deputy").submit("/account/admin/invitations/new", email=email, roles="admin")
         earlier = [each for each in world.live("invitation") if each.facts["to"] == email]
         if world.hand_out_mail(sender=sender):
@@ -455,15 +506,20 @@ class Steps:
             for account in world.accounts.values():
                 account.emails.discard(email)
 
-    @step(2)
+    @step(5)
     def suspend_the_deputy(self):
+        self.pick(each for each in self.world.live("invitation") if each.facts["sender"] == "deputy")
+        self.world.is_deputy_in_office = False
         self.update(self.world.staff["deputy"], **self.pick([{"is_active": False}, {"roles": []}]))
         for invitation in self.world.live("invitation"):
             if invitation.facts["sender"] == "deputy":
                 invitation.ended_by = "its sender stopped being an administrator"
 
-    @step(3)
+    @step(6)
     def restore_the_deputy(self):
+        if self.world.is_deputy_in_office:
+            raise Impossible
+        self.world.is_deputy_in_office = True
         self.update(self.world.staff["deputy"], is_active=True, roles=["admin"])
 
     @step()
@@ -471,7 +527,7 @@ class Steps:
         if self.update((account := self.account()).id, is_active=False):
             self.world.end("a ban", account, "session", *EVERYTHING_PENDING)
 
-    @step(3)
+    @step(10)
     def enable(self):
         self.update(
             self.pick(each for each in self.world.accounts.values() if not each.is_active).id, is_active=True
@@ -485,7 +541,7 @@ class Steps:
             self.world.add("password", password, account, [MAILBOXES[account.email]])
             account.browsers = set()
 
-    @step(2)
+    @step()
     def set_the_email_address(self):
         account, email, is_verified = self.account(), self.mailbox(), self.pick([True, False])
         if self.update(account.id, email=email, email_verified=is_verified):
@@ -527,54 +583,20 @@ class Steps:
         self.world.end("an operator's reset", account, *SECOND_FACTORS, "recovery code", "set-up")
         account.reach, account.factors_are_known = BY_MAIL, True
 
-    @step()
+    @step(0.5)
     def delete_a_user(self):
         if self.world.backend("DELETE", f"/users/{(account := self.account()).id}").status_code == 204:
             self.deleted(account)
 
-    @step(2)
+    @step(5)
     def change_the_rp_id(self):
-        self.pick(self.world.live("passkey"))
+        account = self.pick(self.world.live("passkey")).account
+        if self.world.live("recovery code", account=account) and self.pick([True, True, False]):
+            with contextlib.suppress(Impossible):
+                self.use_up_the_recovery_codes()
         self.world.change_rp_id()
         for key in self.world.live("passkey"):
             key.account.reach = NONE
-
-
-# A walk takes the steps of its theme ten times as often as the others, and so gets to the end of long stories.
-THEMES = {
-    "anything": (),
-    "invitations": (
-        *(Steps.invite, Steps.suspend_the_deputy, Steps.restore_the_deputy, Steps.accept_an_invitation),
-        *(Steps.register, Steps.delete_a_user, Steps.set_the_email_address),
-    ),
-    "mail": (
-        *(
-            Steps.ask_for_a_verification_link,
-            Steps.ask_to_change_the_email_address,
-            Steps.confirm_an_email_address,
-        ),
-        *(Steps.forget_the_password, Steps.change_the_password, Steps.set_the_email_address, Steps.register),
-    ),
-    "squatters": (
-        *(
-            Steps.come_from_the_provider,
-            Steps.link_the_provider,
-            Steps.add_a_passkey,
-            Steps.sign_in_by_passkey,
-        ),
-        *(
-            Steps.confirm_an_email_address,
-            Steps.reset_the_password,
-            Steps.finish_signing_in,
-            Steps.delete_a_user,
-        ),
-    ),
-    "intruders": (
-        *(Steps.steal, Steps.sign_in, Steps.begin_to_set_up_an_authenticator, Steps.add_a_passkey),
-        *(Steps.reset_the_password, Steps.sign_out_everywhere, Steps.sign_in_by_passkey),
-    ),
-    "removals": (
-        *(Steps.add_a_passkey, Steps.change_the_rp_id, Steps.use_up_the_recovery_codes),
-        Steps.remove_a_way_in_or_a_second_factor,
-    ),
-}
+        # As an owner would who is still signed in.
+        with contextlib.suppress(Impossible):
+            self.add_a_passkey()

@@ -1,6 +1,6 @@
 """An owner, an outsider and an operator take steps in a seeded random order, and the rules hold after each.
 
-WALKS=50 takes more walks on each theme than usual, and FIRST_WALK=1000 other ones.
+WALKS=500 takes more walks than usual, and FIRST_WALK=1000 other ones.
 """
 
 import functools
@@ -15,12 +15,12 @@ from authapp.domain.endings import Cause
 from authapp.flows.account import second_factor
 from authapp.flows.sign_in import register
 from tests.account_rules import rules
-from tests.account_rules.steps import STEPS, THEMES, Impossible, Steps
+from tests.account_rules.steps import Impossible, Steps, next_step
 from tests.account_rules.world import RP_IDS, SETTINGS, World, without_a_trace
 from tests.support.backends import postgres_only, sqlite_only
 
 FIRST = int(os.environ.get("FIRST_WALK", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("WALKS", 4)))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("WALKS", 24)))
 STEPS_IN_A_WALK = 40
 VARIANTS = [{}, {}, {"REQUIRE_EMAIL_VERIFICATION": "on"}, {"REQUIRE_MFA": "on"}]
 
@@ -34,54 +34,51 @@ def walk(make_site, provider, clock, caplog):
         settings = {**SETTINGS, **provider.settings(), **VARIANTS[variant]}
         return [make_site(**settings, PASSKEY_RP_ID=each) for each in RP_IDS]
 
-    def take(theme, seed):
+    def take(seed):
         sites = sites_for(seed % len(VARIANTS))
         with without_a_trace(sites[0]):
-            return _walk(World(sites, provider, clock), theme, seed)
+            return _walk(World(sites, provider, clock), seed)
 
     return take
 
 
-def _walk(world, theme, seed):
-    """Returns the names of the steps. A failure lists them, with what each worked on."""
-    chance, taken = random.Random(f"{theme} {seed}"), []
-    weights = [weight * (10 if step in THEMES[theme] else 1) for step, weight in STEPS]
+def _walk(world, seed):
+    """Returns the steps. A failure lists them, with what each worked on."""
+    chance, taken, notes = random.Random(seed), [], []
     try:
         while len(taken) < STEPS_IN_A_WALK:
-            (step, _), steps = chance.choices(STEPS, weights)[0], Steps(world, chance)
-            taken.append((step.__name__, steps.notes))
+            step, steps = next_step(world, chance, taken), Steps(world, chance)
+            notes.append((step.__name__, steps.notes))
             try:
                 step(steps)
             except Impossible:
-                taken.pop()
+                notes.pop()
                 continue
+            taken.append(step)
             world.look()
             world.hand_out_mail()
             # Far enough for an authenticator's next code.
             world.clock.advance(30)
             rules.check_all(world)
     except Exception as error:
-        error.add_note(
-            "\n".join([f"Walk {seed} on {theme}:", *(f"{name}: {', '.join(notes)}" for name, notes in taken)])
-        )
+        error.add_note("\n".join([f"Walk {seed}:", *(f"{name}: {', '.join(on)}" for name, on in notes)]))
         raise
-    return [name for name, _ in taken]
+    return taken
 
 
 @sqlite_only
-@pytest.mark.parametrize("theme", THEMES)
 @pytest.mark.parametrize(
-    "seed", [pytest.param(each, marks=[pytest.mark.long] * (each != FIRST)) for each in SEEDS]
+    "seed", [pytest.param(each, marks=[pytest.mark.long] * (each >= FIRST + len(VARIANTS))) for each in SEEDS]
 )
-def test_the_rules_hold_after_every_step(walk, theme, seed):
-    assert len(walk(theme, seed)) == STEPS_IN_A_WALK
+def test_the_rules_hold_after_every_step(walk, seed):
+    assert len(walk(seed)) == STEPS_IN_A_WALK
 
 
 @pytest.mark.long
 @postgres_only
-@pytest.mark.parametrize(("seed", "theme"), list(enumerate(THEMES, SEEDS.stop)))
-def test_the_rules_hold_on_postgresql(walk, theme, seed):
-    assert len(walk(theme, seed)) == STEPS_IN_A_WALK
+@pytest.mark.parametrize("seed", range(SEEDS.stop, SEEDS.stop + len(VARIANTS)))
+def test_the_rules_hold_on_postgresql(walk, seed):
+    assert len(walk(seed)) == STEPS_IN_A_WALK
 
 
 def _forgetting(cause, thing):
@@ -105,31 +102,27 @@ def _allowing_any_removal(patch):
     patch.setattr(second_factor, "_can_pass_second_step", lambda *_: True)
 
 
-# How to put it back, the theme whose walks have to catch it, and what they then say.
+# How to put it back, and what the walks then have to say.
 FAULTS = {
     "a look-alike is verified": (
         _taking_a_word_for_a_look_alike,
-        "squatters",
         "is verified, and nobody showed",
     ),
-    "an invitation comes back": (_keeping_hidden_invitations, "invitations", "invitation works after"),
-    "an invited email address stays": (_leaving_invitations_in_the_log, "invitations", rules.LEFT_NOWHERE),
+    "an invitation comes back": (_keeping_hidden_invitations, "invitation works after"),
+    "an invited email address stays": (_leaving_invitations_in_the_log, rules.LEFT_NOWHERE),
     "a set-up outlives a reset": (
         _forgetting(Cause.PASSWORD_RESET, "set_up"),
-        "intruders",
         "set-up works after a reset",
     ),
     "a waiting sign-in outlives a sign-out": (
         _forgetting(Cause.SIGNED_OUT_EVERYWHERE, "second_step"),
-        "intruders",
         "waiting sign-in works after a sign-out",
     ),
     "a link outlives a password": (
         _forgetting(Cause.PASSWORD_CHANGED, "verify_email"),
-        "mail",
         "link works after a change of password",
     ),
-    "a dead passkey locks the owner out": (_allowing_any_removal, "removals", rules.A_WAY_IN),
+    "a dead passkey locks the owner out": (_allowing_any_removal, rules.A_WAY_IN),
 }
 
 
@@ -137,9 +130,8 @@ FAULTS = {
 @sqlite_only
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_walks_catch_a_fault_that_is_put_back(walk, monkeypatch, fault):
-    put_back, theme, complaint = FAULTS[fault]
+    put_back, complaint = FAULTS[fault]
     put_back(monkeypatch)
     with pytest.raises(rules.Broken, match=complaint):
         for seed in SEEDS:
-            walk(theme, seed)
-    print("CAUGHT", fault, seed)
+            walk(seed)

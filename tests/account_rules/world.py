@@ -103,6 +103,7 @@ class World:
     def __init__(self, sites, provider, clock):
         self.sites, self.site, self.provider, self.clock = sites, sites[0], provider, clock
         self.accounts, self.secrets, self.deleted_emails = {}, [], set()
+        self.is_deputy_in_office = True
         self._numbers = itertools.count()
         self.browsers = {OWNER: self.site.device(), OUTSIDER: self.site.device()}
         self.staff = {
@@ -157,6 +158,10 @@ class World:
     def end(self, why, account, *kinds, but=None):
         for each in self.live(*kinds, account=account):
             each.ended_by = None if each is but else why
+
+    def main_account(self):
+        """The one that most steps work on."""
+        return next(iter(self.accounts.values()), None)
 
     def with_email(self, email):
         return next((each for each in self.accounts.values() if each.email == email), None)
