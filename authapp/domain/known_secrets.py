@@ -1,8 +1,8 @@
 """The database's record of which secrets are in use.
 
-A secret is recorded as a *mark*: the setting's name, encrypted under that secret. So guessing SECRET_KEY from its mark
-is as hard as from any sealed value. The marks of the other settings are sealed under SECRET_KEY as well, so that a
-dump alone gives no way to test a guess at those.
+A secret is recorded as a key check value, or *check*: the setting's name, encrypted under that secret. So guessing
+SECRET_KEY from its check is as hard as from any sealed value. The checks of the other settings are sealed under
+SECRET_KEY as well, so that a dump alone gives no way to test a guess at those.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,14 +20,14 @@ SECRET_KEY, KEY_FILE = "SECRET_KEY", "JWT_PRIVATE_KEY_FILE"
 SETTINGS = (*SECRET_NAMES, KEY_FILE)
 _VAULT_PURPOSE = "known secrets"
 
-# The marks of each setting.
+# The checks of each setting.
 Record = dict[str, list[str]]
 
 table = sa.Table(
     "known_secrets",
     metadata,
     sa.Column("setting", sa.Text, primary_key=True),
-    sa.Column("marks", sa.Text, nullable=False),
+    sa.Column("checks", sa.Text, nullable=False),
 )
 
 
@@ -43,31 +43,31 @@ def listed_in(settings: Settings) -> dict[str, Sequence[str]]:
     return listed
 
 
-def new_mark(setting: str, secrets: Sequence[str]) -> str:
-    """A mark of the first secret, which is the one that signs and seals."""
+def new_check(setting: str, secrets: Sequence[str]) -> str:
+    """A check of the first secret, which is the one that signs and seals."""
     return Vault(secrets, _VAULT_PURPOSE).seal(setting)
 
 
-def marks_of(secrets: Sequence[str], marks: Sequence[str]) -> list[str]:
-    """Those of `marks` that stand for one of `secrets`."""
+def checks_of(secrets: Sequence[str], checks: Sequence[str]) -> list[str]:
+    """Those of `checks` that stand for one of `secrets`."""
     vault = Vault(secrets, _VAULT_PURPOSE)
-    return [mark for mark in marks if vault.unseal(mark)]
+    return [check for check in checks if vault.unseal(check)]
 
 
 def read(connection: sa.Connection, settings: Settings) -> Record:
-    """Leaves out a setting whose marks are sealed under a SECRET_KEY that is not listed."""
+    """Leaves out a setting whose checks are sealed under a SECRET_KEY that is not listed."""
     vault = Vault(settings.secret_key, _VAULT_PURPOSE)
     return {
-        setting: marks.split()
+        setting: checks.split()
         for setting, stored in connection.execute(table.select())
-        if (marks := stored if setting == SECRET_KEY else vault.unseal(stored))
+        if (checks := stored if setting == SECRET_KEY else vault.unseal(stored))
     }
 
 
 def write(connection: sa.Connection, settings: Settings, record: Mapping[str, Sequence[str]]) -> None:
     vault = Vault(settings.secret_key, _VAULT_PURPOSE)
     connection.execute(table.delete())
-    for setting, marks in record.items():
-        text = " ".join(marks)
+    for setting, checks in record.items():
+        text = " ".join(checks)
         stored = text if setting == SECRET_KEY else vault.seal(text)
-        connection.execute(table.insert().values(setting=setting, marks=stored))
+        connection.execute(table.insert().values(setting=setting, checks=stored))

@@ -11,7 +11,7 @@ def upgrade() -> None:
     op.create_table(
         "known_secrets",
         sa.Column("setting", sa.Text, primary_key=True),
-        sa.Column("marks", sa.Text, nullable=False),
+        sa.Column("checks", sa.Text, nullable=False),
     )
 
 

@@ -10,8 +10,7 @@ import pyotp
 import pytest
 
 from authapp.binding import tickets
-from authapp.domain import ids
-from authapp.domain.tokens import one_time, refresh
+from authapp.domain.tokens import refresh
 from authapp.methods.providers.protocol import client_of
 from authapp.web.cookies import Cookie
 from tests.providers.steps import CONFIRM, hidden
@@ -21,7 +20,7 @@ from tests.support.binding import ORIGIN, PROVE, REGISTER, Browser, Chrome, Devi
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.provider import StandIn, set_out, visit
 from tests.support.servers import ROOT
-from tests.support.site import HOUR, token_in
+from tests.support.site import HOUR
 
 pytestmark = sqlite_only
 
@@ -333,59 +332,6 @@ def test_a_bad_offer_or_challenge_leaves_the_browser_its_key(make_host):
         asked_again = prove(bad)
         assert (asked_again.status_code, challenge_in(asked_again)) == (403, challenge), bad
     assert outcome(prove(challenge)) == 200
-
-
-def with_each_data(site, token, others):
-    """Store each in turn as the token's data, and then its own again."""
-    is_token = one_time.table.c.digest == ids.digest(token)
-    with site.services.database.read() as connection:
-        data = connection.execute(one_time.table.select().where(is_token)).one().data
-    for each in [*others(data), None, 7, [], data]:
-        with site.services.database.write() as connection:
-            connection.execute(one_time.table.update().where(is_token).values(data=each))
-        if each is not data:
-            yield each
-
-
-def test_a_waiting_sign_in_with_other_data_is_refused(site):
-    def others(data):
-        options = [{**data["options"], "new": 1}, *retyped(data["options"], data["options"])]
-        changed = [{**data, "options": each} for each in options]
-        return [
-            *changed,
-            *without_each(data, ["options", "enrolling"]),
-            *retyped(data, ["options", "enrolling", "amr"]),
-        ]
-
-    code, device = with_passkey(site.registered()).recovery_codes[0], site.device()
-    fields = {"mfa_token": device.login().json["mfa_token"], "code": code}
-    for bad in with_each_data(site, fields["mfa_token"], others):
-        assert outcome(device.call("POST", "/auth/login/totp", fields)) == (401, "mfa_token_invalid"), bad
-        assert device.submit("/account/login/code", **fields).status_code < 500, bad
-    assert outcome(device.call("POST", "/auth/login/totp", fields)) == 200
-
-
-@pytest.mark.parametrize(
-    ("route", "page", "required"),
-    [
-        ("email/verify", "verify-email", []),
-        ("email/confirm", "confirm-email", ["email", "session_id"]),
-        ("password/reset", "reset-password", []),
-    ],
-)
-def test_a_link_with_other_data_is_refused(site, route, page, required):
-    def others(data):
-        return [*without_each(data, required), *retyped({**data, "next": "/"}, [*required, "next"])]
-
-    device = site.registered()
-    device.call("POST", "/auth/email", {"email": "moved@example.org"})
-    device.call("POST", "/auth/password/forgot", {"email": EMAIL})
-    (token,) = (token_in(each) for each in site.take_mail() if page in each.get_body(["plain"]).get_content())
-    fields = {"token": token, **({"new_password": "a different staple"} if "reset" in route else {})}
-    for bad in with_each_data(site, token, others):
-        assert outcome(device.call("POST", f"/auth/{route}", fields)) == (400, "link_invalid"), bad
-        assert device.page(f"/account/{page}?token={token}").status_code == 400, bad
-    assert outcome(device.call("POST", f"/auth/{route}", fields)) == 204
 
 
 def test_a_letter_with_other_fields_waits_and_holds_up_no_other(site):

@@ -46,7 +46,8 @@ def as_an_earlier_release_left_it(site):
 
 
 def keys_finding(authapp, **options):
-    return next(each for each in authapp.json("check", **options) if each["part"] == "keys")
+    (finding,) = [each for each in authapp.json("check", **options) if each["part"] == "keys"]
+    return finding
 
 
 def count(site, table):
@@ -204,6 +205,17 @@ def test_what_a_command_once_sealed_under_another_key_can_be_saved(site, make_si
     assert {message["To"] for message in upgraded.take_mail()} == {EMAIL, "bob@example.com"}
 
 
+@sqlite_only
+def test_what_a_stray_command_sealed_does_not_stop_a_server_on_generated_secrets(make_site, authapp):
+    site = make_site(**GENERATED)
+    as_an_earlier_release_left_it(site)
+    authapp(*INVITE, **{**GENERATED, "SECRET_KEY": APPS_OWN})
+    as_an_earlier_release_left_it(site)
+
+    assert outcome(make_site(**GENERATED).device().register()) == 201
+    authapp(*INVITE, exits=1, **{**GENERATED, "SECRET_KEY": APPS_OWN})
+
+
 def test_of_processes_that_start_at_once_only_those_with_one_key_get_in(site, mounted):
     as_an_earlier_release_left_it(site)
     keys = [letter * 32 for letter in "aabbcc"]
@@ -224,6 +236,6 @@ def test_a_testing_app_leaves_no_record_but_heeds_one(mounted, make_site):
 
 @sqlite_only
 def test_a_dump_gives_no_way_to_test_a_guess_at_a_token_secret(site, settings):
-    stored = dict(site.sql("SELECT setting, marks FROM known_secrets"))
-    opened = [name for name in stored if known_secrets.marks_of([settings[name]], stored[name].split())]
+    stored = dict(site.sql("SELECT setting, checks FROM known_secrets"))
+    opened = [name for name in stored if known_secrets.checks_of([settings[name]], stored[name].split())]
     assert (sorted(stored), opened) == (sorted(SECRET_NAMES), ["SECRET_KEY"])

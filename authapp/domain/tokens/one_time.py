@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Literal
+from typing import Any
 
 import sqlalchemy as sa
-from pydantic import BaseModel, ConfigDict
 
 from authapp.domain import ids, users
-from authapp.infra import shapes
 from authapp.infra.database.connections import Moment, metadata
 
 
@@ -26,36 +24,6 @@ LIFETIMES = {
     Purpose.RESET_PASSWORD: 3600,
     Purpose.SECOND_STEP: 600,
 }
-
-
-class _Data(BaseModel):
-    """What the flows read from a token's data. A later release may add more."""
-
-    model_config = ConfigDict(strict=True, defer_build=True)
-    next: str | None = None
-
-
-class _EmailChange(_Data):
-    email: str
-    session_id: str
-
-
-class _SessionOptions(BaseModel):
-    # An unknown one may be a restriction, which must not be dropped.
-    model_config = ConfigDict(strict=True, defer_build=True, extra="forbid")
-    device_name: str | None = None
-    remember: bool = True
-    transport: Literal["cookie", "body"] = "cookie"
-    lifetime: int | None = None
-
-
-class _SecondStep(_Data):
-    options: _SessionOptions
-    enrolling: str | None
-    amr: list[str] = []
-
-
-_SHAPES: dict[Purpose, type[_Data]] = {Purpose.CHANGE_EMAIL: _EmailChange, Purpose.SECOND_STEP: _SecondStep}
 
 table = sa.Table(
     "one_time_tokens",
@@ -92,7 +60,7 @@ def find(connection: sa.Connection, purpose: Purpose, unverified: str, now: floa
         table.c.digest == ids.digest(unverified), table.c.purpose == purpose.value, table.c.expires_at > now
     )
     row = connection.execute(query).first()
-    return OneTimeToken(*row) if row and shapes.from_fields(_SHAPES.get(purpose, _Data), row.data) else None
+    return OneTimeToken(*row) if row else None
 
 
 def spend(connection: sa.Connection, token: OneTimeToken) -> None:

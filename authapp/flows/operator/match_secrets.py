@@ -8,7 +8,7 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 
 from authapp.domain import known_secrets, users
-from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, marks_of, new_mark
+from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, checks_of, new_check
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import reseal
 from authapp.flows.operator.reseal import SealedUnder
@@ -50,7 +50,7 @@ def problem(services: Services) -> str | None:
 def accept(services: Services, names: Collection[str]) -> None:
     """Record the first value of each of these settings as the only one in use."""
     listed = known_secrets.listed_in(services.settings)
-    _rewrite(services, names, {name: [new_mark(name, listed[name])] for name in names if name in listed})
+    _rewrite(services, names, {name: [new_check(name, listed[name])] for name in names if name in listed})
 
 
 def forget_token_secrets(services: Services) -> None:
@@ -63,7 +63,7 @@ def _rewrite(services: Services, without: Collection[str], added: Record) -> Non
     listed = known_secrets.listed_in(services.settings)
     while True:
         record = _read(services)
-        updated = {name: marks for name, marks in record.items() if name not in without} | added
+        updated = {name: checks for name, checks in record.items() if name not in without} | added
         # The other settings still have to match.
         _refuse_others(services, listed, updated, is_command=True)
         if updated == record or _replace(services, record, updated):
@@ -71,7 +71,7 @@ def _rewrite(services: Services, without: Collection[str], added: Record) -> Non
 
 
 def _differing(listed: Listed, record: Record) -> list[str]:
-    return [name for name in listed if name in record and not marks_of(listed[name], record[name])]
+    return [name for name in listed if name in record and not checks_of(listed[name], record[name])]
 
 
 def _refuse_others(services: Services, listed: Listed, record: Record, is_command: bool) -> None:
@@ -81,8 +81,8 @@ def _refuse_others(services: Services, listed: Listed, record: Record, is_comman
         others.append(KEY_FILE)
     if others:
         raise _refusal(others, "This database is used with another " + " and another ".join(others) + ".")
-    if marks := record.get(SECRET_KEY):
-        is_dropping_one = marks_of(listed[SECRET_KEY], marks) != marks
+    if checks := record.get(SECRET_KEY):
+        is_dropping_one = checks_of(listed[SECRET_KEY], checks) != checks
         if is_dropping_one and reseal.sample(services)[SealedUnder.NO_LISTED_KEY]:
             raise DatabaseUnusable(
                 "Stored values are still sealed under a SECRET_KEY that is not listed. Put the old key back at the "
@@ -96,14 +96,15 @@ def _refuse_others(services: Services, listed: Listed, record: Record, is_comman
 def _refuse_by_evidence(services: Services, listed: Listed, is_command: bool) -> None:
     """For a database with no record yet, as versions 0.1 and 0.2 left it."""
     found = reseal.sample(services)
-    if found and found.keys() == {SealedUnder.NO_LISTED_KEY}:
+    path = services.settings.data_dir / generated_secrets.FILE_NAME
+    generated = read_env_file(path) if os.access(path, os.R_OK) else {}
+    in_use = {name for name in listed if any(each in generated.get(name, "") for each in listed[name])}
+    # A server on the key that was generated beside the database must keep serving, whatever a stray command sealed.
+    if found.keys() == {SealedUnder.NO_LISTED_KEY} and (is_command or SECRET_KEY not in in_use):
         raise _refusal([SECRET_KEY], "What this database holds is sealed under another SECRET_KEY.")
     if not is_command or (found and SealedUnder.NO_LISTED_KEY not in found):
         return
     # The file has a SECRET_KEY even where the server was given its own, so only a server can settle which is in use.
-    path = services.settings.data_dir / generated_secrets.FILE_NAME
-    generated = read_env_file(path) if os.access(path, os.R_OK) else {}
-    in_use = {name for name in listed if any(each in generated.get(name, "") for each in listed[name])}
     if in_use and SECRET_KEY not in in_use and _has_users(services):
         raise DatabaseUnusable(
             f"SECRET_KEY is set, but the server may be using the one in {path}. If so, put `SECRET_KEY=` before "
@@ -119,9 +120,9 @@ def _refusal(names: Sequence[str], problem: str) -> DatabaseUnusable:
     )
 
 
-def _followed(name: str, secrets: Sequence[str], marks: list[str]) -> list[str]:
-    kept = marks_of(secrets, marks)
-    return kept if marks_of(secrets[:1], kept) else [*kept, new_mark(name, secrets)]
+def _followed(name: str, secrets: Sequence[str], checks: list[str]) -> list[str]:
+    kept = checks_of(secrets, checks)
+    return kept if checks_of(secrets[:1], kept) else [*kept, new_check(name, secrets)]
 
 
 def _read(services: Services) -> Record:

@@ -10,6 +10,7 @@ from authapp.domain.passwords import passlib_schemes
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import reseal
 from authapp.flows.operator.check.findings import Finding, sentence
+from authapp.flows.operator.check.settings import secrets_problem
 from authapp.flows.operator.reseal import SealedUnder
 from authapp.flows.services import Services
 from authapp.infra.database import postgres, postgres_rights, safeguards, schema
@@ -58,7 +59,8 @@ def _findings(services: Services) -> Iterator[Finding]:
     else:
         schema.refuse_if_columns_are_missing(database)
         yield Finding("migrations", "ok", "Up to date.")
-        yield _sealed_values(services)
+        if not secrets_problem(services):
+            yield _sealed_values(services)
 
 
 def _connection(database: Database) -> Finding:
