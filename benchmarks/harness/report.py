@@ -44,7 +44,7 @@ def _range_of(numbers: Sequence[str]) -> str:
     if len(set(numbers)) == 1:
         return numbers[0]
     ordered = sorted(numbers, key=lambda number: float(number.replace(",", "")))
-    return f"{ordered[0]} to {ordered[-1]}"
+    return f"{ordered[0]}..{ordered[-1]}"
 
 
 def target_row(work: str, measured: str, target: str, is_met: bool) -> Row:
