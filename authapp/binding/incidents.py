@@ -29,7 +29,7 @@ def record(tx: Transaction, session: Session, incident: Incident) -> None:
     """The caller holds the user's lock."""
     same = (_kind == EventKind.COOKIES_COPIED) & (_event.session_id == session.id)
     lately = (_event.user_id == session.user_id) & (_event.occurred_at > tx.now - _ONCE_IN)
-    if audit.find(tx.connection, lately, same, _event.detail == incident.value, limit=1):
+    if audit.find(tx.connection, audit.IS_RARE, lately, same, _event.detail == incident.value, limit=1):
         return
     tx.record(EventKind.COOKIES_COPIED, session.user_id, session=session, detail=incident.value)
     if incident is not Incident.OBSERVED and (user := users.by_id(tx.connection, session.user_id)):
@@ -42,5 +42,5 @@ def to_warn_of(services: Services, user_id: str) -> Event | None:
     answered = _kind.in_([EventKind.PASSWORD_CHANGED, EventKind.PASSWORD_RESET])
     lately = (_event.user_id == user_id) & (_event.occurred_at > clock.now() - _WARN_FOR)
     with services.database.read() as connection:
-        latest = audit.find(connection, lately, copied | answered, limit=1)
+        latest = audit.find(connection, audit.IS_RARE, lately, copied | answered, limit=1)
     return latest[0] if latest and latest[0].kind == EventKind.COOKIES_COPIED else None

@@ -7,7 +7,7 @@ from enum import StrEnum
 import sqlalchemy as sa
 
 from authapp.domain import users
-from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata
+from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata, unseen
 from authapp.infra.database.hot_statement import hot_insert
 
 # Actors that are not users. Any other actor is an administrator's id.
@@ -68,6 +68,13 @@ table = sa.Table(
 )
 _HAS_ACTOR = table.c.actor.is_not(None)
 sa.Index(None, table.c.actor, table.c.occurred_at, sqlite_where=_HAS_ACTOR, postgresql_where=_HAS_ACTOR)
+# All but the kinds that each sign-in leaves. A search of one account's events that adds this passes over those.
+IS_RARE = sa.column("kind").not_in(
+    [sa.literal_column(f"'{kind}'") for kind in ("signed_in", "session_ended", "sign_in_failed")]
+)
+sa.Index(
+    "ix_events_rare", table.c.user_id, table.c.occurred_at, sqlite_where=IS_RARE, postgresql_where=IS_RARE
+)
 _FIELDS = [column for column in table.c if column is not table.c.number]
 _ADD = hot_insert(table, _FIELDS)
 
@@ -93,6 +100,14 @@ def find(connection: sa.Connection, *conditions: Condition, limit: int, offset: 
     """Newest first."""
     query = sa.select(*_FIELDS).where(*conditions).order_by(table.c.occurred_at.desc(), table.c.number.desc())
     return [Event(*row) for row in connection.execute(query.limit(limit).offset(offset))]
+
+
+def page(connection: sa.Connection, *conditions: Condition, limit: int, offset: int) -> list[Event]:
+    """As `find`, where thousands may match. It first finds how far back the page goes, so as not to sort them all."""
+    moments = sa.select(table.c.occurred_at).where(*conditions).order_by(table.c.occurred_at.desc())
+    latest = moments.limit(unseen(offset + limit)).subquery()
+    recent = table.c.occurred_at >= sa.select(sa.func.min(latest.c.occurred_at)).scalar_subquery()
+    return find(connection, *conditions, recent, limit=limit, offset=offset)
 
 
 def attach_invitations(connection: sa.Connection, email: str, user_id: str) -> None:

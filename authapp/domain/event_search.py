@@ -33,7 +33,7 @@ class Entry:
 
 def find(connection: sa.Connection, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
     """Newest first."""
-    events = audit.find(connection, *_matches(wanted), *_period(wanted), limit=limit, offset=offset)
+    events = audit.page(connection, *_matches(wanted), *_period(wanted), limit=limit, offset=offset)
     actor_ids = {event.actor for event in events if event.actor}
     present = users.emails(connection, actor_ids | {event.user_id for event in events if event.user_id})
     known = actors.emails(connection, actor_ids) | present if actor_ids else present

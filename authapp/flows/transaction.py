@@ -131,7 +131,8 @@ class Transaction:
         self._note_endings(ended)
         if self.services.blacklist:
             # Earlier revocations too: the request that made one may have died before it told Redis.
-            self.revoked.update(revocations.of_sessions(self.connection, condition))
+            earlier = condition & revocations.ended_lately(self.now)
+            self.revoked.update(revocations.of_sessions(self.connection, earlier))
         return len(ended)
 
     def replace_sessions_in_browser(self, device_digest: str) -> list[Session]:
@@ -165,7 +166,7 @@ class Transaction:
         return {"device": self._client_device(), "place": f"{place} ({ip})" if place else ip}
 
     def _note_endings(self, ended: Sequence[Session]) -> None:
-        revocations.add(self.connection, ended, self.now)
+        self.revoked.update(revocations.add(self.connection, ended, self.now))
         audit.add(self.connection, [self._ending(session) for session in ended])
         if ended and self._is_heard(Change.SESSION_ENDED):
             owners = users.by_ids(self.connection, {session.user_id for session in ended})

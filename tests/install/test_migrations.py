@@ -48,6 +48,18 @@ def test_migrations_go_up_and_down_and_match_the_models(unmigrated):
         assert tables(unmigrated) == set()
 
 
+@postgres_only
+def test_an_index_that_was_built_beforehand_is_kept(unmigrated):
+    db(unmigrated, "upgrade", "0009")
+    name = "ix_sessions_user_id_ended_at"
+    with engine_of(unmigrated).connect() as connection:
+        connection.exec_driver_sql(
+            f'CREATE INDEX CONCURRENTLY {name} ON sessions (user_id COLLATE "C", ended_at)'
+        )
+    db(unmigrated, "upgrade")
+    db(unmigrated, "check")
+
+
 def test_without_auto_migrate_the_answer_says_what_to_run(unmigrated):
     response = unmigrated.test_client().get("/readyz")
     assert (outcome(response), tables(unmigrated)) == ((503, "unavailable"), set())

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from authapp.domain import audit
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import revocations
-from tests.admin.scene import add_sessions, add_users, new_admin
+from tests.admin.scene import ADMIN, add_sessions, add_users, new_admin
 from tests.support.site import MINUTE
 
 HISTORY = 2000
@@ -16,11 +16,36 @@ HISTORY = 2000
 MOST_GROWTH = HISTORY // 4
 
 
+def sign_out_and_in(ada, _admin):
+    assert ada.call("POST", "/auth/logout").status_code < 300
+    assert ada.page("/account/login").status_code == 200
+    return ada.login()
+
+
+def sign_out_others(ada, _admin):
+    return ada.call("POST", "/auth/logout-all", {"keep_current": True})
+
+
+def sign_in_with_two_marks(ada, _admin):
+    ada.call("POST", "/auth/logout")
+    ada.http.set_cookie("device_id", "x" * 43, path="/auth/login")
+    answer = ada.login()
+    ada.http.delete_cookie("device_id", path="/auth/login")
+    return answer
+
+
 REQUESTS = {
     "sign in": lambda ada, _: ada.login(),
     "refresh": lambda ada, _: ada.refresh(),
+    "sign out and in": sign_out_and_in,
+    "sign out others": sign_out_others,
+    "sign in with two marks": sign_in_with_two_marks,
     "list sessions": lambda ada, _: ada.call("GET", "/auth/sessions"),
+    "devices page": lambda ada, _: ada.page("/account/sessions"),
     "security page": lambda ada, _: ada.page("/account/security"),
+    "activity page": lambda ada, _: ada.page("/account/activity"),
+    "admin's page": lambda ada, admin: admin.page(f"{ADMIN}/users/{ada.user['id']}"),
+    "admin's log": lambda ada, admin: admin.page(f"{ADMIN}/events?user={ada.user['email']}"),
 }
 
 

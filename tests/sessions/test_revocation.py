@@ -1,5 +1,6 @@
 """A sign-out holds on every node, whatever happens to Redis; an outage signs nobody out."""
 
+import copy
 import os
 import signal
 
@@ -123,6 +124,18 @@ def test_a_sign_out_tells_redis_what_a_dead_request_did_not(site, scene, clock, 
     clock.advance(MAX_SKEW + blacklist.MARKER_SECONDS)
     kept.call("POST", "/auth/logout-all", {"keep_current": True})
     assert answers(site, scene) == [REVOKED, 200]
+
+
+def test_a_sign_in_tells_redis_of_its_own_ending_though_others_bear_a_later_time(make_site, clock):
+    site = make_site(RATE_LIMITS="off")
+    device = site.registered()
+    for _ in range(12):
+        device.login()
+    earlier = copy.copy(device)
+    site.sync_blacklist()
+    clock.advance(-MAX_SKEW / 2)
+    device.login()
+    assert answers(site, [earlier, device]) == [REVOKED, 200]
 
 
 def test_deleted_user_stays_revoked_when_redis_is_refilled(site, scene, redis_server, clock):

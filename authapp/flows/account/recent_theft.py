@@ -16,6 +16,7 @@ def recent_theft(services: Services, user_id: str) -> Event | None:
         latest = audit.find(
             connection,
             event.user_id == user_id,
+            audit.IS_RARE,
             event.occurred_at > clock.now() - _WARN_FOR,
             # The concatenation keeps SQLite off the index of kinds, which spans every account.
             event.kind.concat("").in_([EventKind.TOKEN_REUSED, *_ANSWERS]),

@@ -56,4 +56,4 @@ def rename_device(
 
 def history(services: Services, user_id: str, *, limit: int, offset: int) -> list[Event]:
     with services.database.read() as connection:
-        return audit.find(connection, audit.table.c.user_id == user_id, limit=limit, offset=offset)
+        return audit.page(connection, audit.table.c.user_id == user_id, limit=limit, offset=offset)

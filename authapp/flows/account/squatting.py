@@ -70,10 +70,10 @@ def _was_once_verified(tx: Transaction, user: User) -> bool:
     """Only an operator takes verification away, and the event of that outlasts the registration's."""
     event = audit.table.c
     changed = (event.kind == EventKind.USER_UPDATED.value) & event.detail.contains("email_verified")
-    return bool(audit.find(tx.connection, event.user_id == user.id, changed, limit=1))
+    return bool(audit.find(tx.connection, event.user_id == user.id, audit.IS_RARE, changed, limit=1))
 
 
 def _latest(tx: Transaction, user: User, kind: EventKind, detail: str | None = None) -> Event | None:
     event = audit.table.c
-    wanted = (event.user_id == user.id, event.kind == kind.value, event.detail == detail)
+    wanted = (event.user_id == user.id, audit.IS_RARE, event.kind == kind.value, event.detail == detail)
     return next(iter(audit.find(tx.connection, *wanted, limit=1)), None)

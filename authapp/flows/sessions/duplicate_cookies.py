@@ -80,11 +80,10 @@ def device_digest_for(session: Session, device_ids: Sequence[str]) -> str | None
 def choose_device_id(services: Services, device_ids: Sequence[str]) -> str:
     """The mark with a live session, else the one last signed in with, else the first."""
     by_digest = {ids.digest(device_id): device_id for device_id in device_ids}
-    marked = sessions.table.c.device_digest.in_(by_digest)
     with services.database.read() as connection:
-        found = sessions.find(connection, marked, sessions.is_live(clock.now()), limit=1)
-        found = found or sessions.find(connection, marked, limit=1)
-    return by_digest[found[0].device_digest or ""] if found else device_ids[0]
+        found = [each for digest in by_digest if (each := sessions.latest_in_browser(connection, digest))]
+    best = max(found, key=lambda session: (session.is_live(clock.now()), session.last_used_at), default=None)
+    return by_digest[best.device_digest or ""] if best else device_ids[0]
 
 
 def session_begun_here(services: Services, session_ids: Sequence[str], device_ids: Sequence[str]) -> str:
