@@ -112,6 +112,14 @@ def page(connection: sa.Connection, *conditions: Condition, limit: int, offset: 
 
 def attach_invitations(connection: sa.Connection, email: str, user_id: str) -> None:
     """Events from before there was an account join its history, and so are deleted with it."""
+    connection.execute(table.update().where(_invitations_to(email)).values(user_id=user_id))
+
+
+def forget_invited(connection: sa.Connection, email: str) -> None:
+    """Erase an email address from its invitations' events. They stay, or whoever registered it could wipe the log."""
+    connection.execute(table.update().where(_invitations_to(email)).values(detail=None))
+
+
+def _invitations_to(email: str) -> Condition:
     kinds = (EventKind.USER_INVITED.value, EventKind.INVITATION_WITHDRAWN.value)
-    theirs = table.c.kind.in_(kinds) & (table.c.detail == email) & table.c.user_id.is_(None)
-    connection.execute(table.update().where(theirs).values(user_id=user_id))
+    return table.c.kind.in_(kinds) & (table.c.detail == email) & table.c.user_id.is_(None)

@@ -62,7 +62,7 @@ RULES = {
     #                                         |  |  |  |  |  |  |  |  sessions
     Cause.PASSWORD_RESET:                Ends(X, X, X, X, X, X, X, _, EndReason.PASSWORD_RESET),
     Cause.PASSWORD_SET_BY_OPERATOR:      Ends(X, X, X, X, X, X, X, _, EndReason.PASSWORD_CHANGED),
-    Cause.PASSWORD_CHANGED:              Ends(X, X, X, X, X, X, _, _, EndReason.PASSWORD_CHANGED),
+    Cause.PASSWORD_CHANGED:              Ends(X, X, X, X, X, X, X, _, EndReason.PASSWORD_CHANGED),
     Cause.PASSWORD_ADDED_OR_REMOVED:     Ends(_, _, X, _, _, _, _, _, None),
     Cause.WAY_IN_REMOVED:                Ends(_, _, _, X, _, _, _, _, None),
     Cause.SECOND_FACTOR_CHANGED:         Ends(_, _, _, X, _, _, _, _, None),

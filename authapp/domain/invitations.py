@@ -88,11 +88,10 @@ def remove(connection: sa.Connection, condition: Condition) -> list[Invitation]:
     return [_from_row(row) for row in connection.execute(table.delete().where(condition).returning(table))]
 
 
-def remove_refused_for(connection: sa.Connection, stored_email: str) -> None:
-    """Remove the invitation that an account with this email address stands in the way of. A look-alike's stays."""
+def refused_for(connection: sa.Connection, stored_email: str) -> Condition:
+    """The invitation that an account with this email address stands in the way of, and not a look-alike's."""
     invited = connection.scalar(sa.select(table.c.email).where(sent_to(stored_email)))
-    if invited and stored_email in spellings(invited):
-        remove(connection, sent_to(stored_email))
+    return sent_to(stored_email) if invited and stored_email in spellings(invited) else sa.false()
 
 
 def _from_row(row: sa.Row[Any]) -> Invitation:

@@ -76,6 +76,8 @@ def list_users(
     """In order of email address. For the next page, pass the last email address as `after`."""
     if limit is not None and limit < 1:
         raise ValueError("limit must be at least 1.")
+    if is_active is not None:
+        _check_types(is_active=is_active)
     wanted = UserFilter(search or "", role or "", is_active, external_id=external_id, after=after or "")
     with ready_services() as services:
         return [public_user(user) for user in overview.find_users(services, wanted, limit=limit)]

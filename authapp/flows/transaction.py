@@ -27,7 +27,7 @@ from authapp.domain.webhooks import queue as webhooks
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.infra import clock
-from authapp.infra.database.connections import Condition
+from authapp.infra.database.connections import Condition, lock
 
 
 @dataclass(slots=True)
@@ -99,16 +99,18 @@ class Transaction:
     ) -> int:
         """End all that `cause` ends, by the table in domain/endings.py. Returns how many sessions that was."""
         ends = endings.RULES[cause]
+        if user.is_admin and ends.sessions:
+            # What they are doing as an administrator is then either done, and seen here, or will be refused.
+            lock(self.connection, "administrators")
         self.end_unfinished(cause, user.id)
         if ends.known_browsers:
             devices.forget_all_but(self.connection, user.id, keep_browser)
         if ends.invitations_sent:
-            for invitation in invitations.remove(self.connection, invitations.sent_by(user.id, self.now)):
-                self.record(EventKind.INVITATION_WITHDRAWN, None, detail=invitation.email)
+            self._withdraw(invitations.sent_by(user.id, self.now))
         if ends.invitation_received:
-            invitations.remove_refused_for(self.connection, user.email)
-            audit.attach_invitations(self.connection, user.email, user.id)
-            outbox.remove_invitations(self.connection, self.services.mail_vault, user.email)
+            for email in {user.email, *self._withdraw(invitations.refused_for(self.connection, user.email))}:
+                audit.forget_invited(self.connection, email)
+                outbox.remove_invitations(self.connection, self.services.mail_vault, email)
         if not ends.sessions:
             return 0
         return self.end_sessions(
@@ -164,6 +166,15 @@ class Transaction:
         ip = self.client.ip
         place = self.services.geoip.locate(ip)
         return {"device": self._client_device(), "place": f"{place} ({ip})" if place else ip}
+
+    def _withdraw(self, condition: Condition) -> list[str]:
+        """Remove invitations, and return their email addresses. The events outlast the user, so they name no IP."""
+        emails = [each.email for each in invitations.remove(self.connection, condition)]
+        kind = EventKind.INVITATION_WITHDRAWN.value
+        audit.add(
+            self.connection, [Event(kind, self.now, None, actor=self.actor, detail=each) for each in emails]
+        )
+        return emails
 
     def _note_endings(self, ended: Sequence[Session]) -> None:
         self.revoked.update(revocations.add(self.connection, ended, self.now))

@@ -12,6 +12,7 @@ STAYS_REFUSED = "what was refused once stays refused"
 A_WAY_IN = "the owner still has a way in that works"
 LEFT_NOWHERE = "a deleted account has left its email address nowhere"
 REFUSED = "being refused"
+_OWNERLESS = " WHERE user_id IS NULL OR user_id NOT IN (SELECT id FROM users)"
 
 
 class Broken(AssertionError):
@@ -29,6 +30,7 @@ def check_all(world):
             )
     with without_a_trace(world.site):
         _check_ended(world)
+        _check_strangers(world)
         for account in world.accounts.values():
             if account.is_active:
                 if (reach := _reach(world, account)) < account.reach:
@@ -42,11 +44,7 @@ def _check_deleted(world):
     for name, table in metadata.tables.items() if emails else ():
         # An invitation's `mailbox` is a key, which look-alikes share.
         columns = ", ".join(column.name for column in table.c if column.name != "mailbox")
-        rows = str(
-            world.site.sql(
-                f"SELECT {columns} FROM {name}" + " WHERE user_id IS NULL" * ("user_id" in table.c)
-            )
-        )
+        rows = str(world.site.sql(f"SELECT {columns} FROM {name}" + _OWNERLESS * ("user_id" in table.c)))
         if left := [email for email in emails if email in rows]:
             raise Broken(LEFT_NOWHERE, f"{left[0]} is in the table {name}")
 
@@ -58,6 +56,13 @@ def _check_ended(world):
             raise Broken(
                 STAYS_REFUSED if why == REFUSED else ONLY_THE_OWNER, f"a {secret.kind} works after {why}"
             )
+
+
+def _check_strangers(world):
+    for secret in world.live(*FIRST_STEPS, "session", "waiting sign-in"):
+        owner = secret.account.owner
+        if owner and owner not in secret.known_to and world.attempt(secret, world.site.device()).worked:
+            raise Broken(ONLY_THE_OWNER, f"a {secret.kind} that the {owner} does not hold works")
 
 
 def _still_works(world, secret):
@@ -74,10 +79,11 @@ def _still_works(world, secret):
     if secret.kind == "set-up":
         if not can_act:
             return False
-        # Whoever is signed in next must not be able to confirm it.
-        device.access_token = host_sessions.vouch_for(
-            world.site.services, Client(), account.id, SessionOptions()
-        ).access_token
+        if world.attempt(secret, world.client_of(secret.facts["session"])).worked:
+            return True
+        # Nor may whoever is signed in next confirm it.
+        granted = host_sessions.vouch_for(world.site.services, Client(), account.id, SessionOptions())
+        device.access_token = granted.access_token
     elif secret.kind == "provider" and any(
         each.value == secret.value for each in world.live("provider") if each is not secret
     ):

@@ -278,7 +278,9 @@ class Steps:
     def steal(self):
         """The outsider learns something of the owner's, and is an intruder until that is ended."""
         kinds = self.pick([("password",), ("session",), MAILED, ("totp", "recovery code")])
-        self.pick(self.world.live(*kinds, person=OWNER)).known_to.add(OUTSIDER)
+        secret = self.pick(self.world.live(*kinds, person=OWNER))
+        secret.known_to.add(OUTSIDER)
+        secret.account.owner = None
 
     @step(3, begins="set-up")
     def leave_many_things_unfinished(self):
@@ -335,6 +337,7 @@ class Steps:
             return
         world.end("a reset", account, "password", "session", *EVERYTHING_PENDING)
         world.add("password", password, account, [person])
+        account.owner = account.owner and person
         if not (account.may_be_proven or device in account.browsers):
             world.end("a reset took the account from a squatter", account, "provider")
             for key in world.live("passkey", account=account):
@@ -406,12 +409,12 @@ class Steps:
         session, person, client = self.signed_in()
         if secret := client.call("POST", "/auth/totp").json.get("secret"):
             self.world.end("a newer set-up", session.account, "set-up")
-            self.world.add("set-up", secret, session.account, [person])
+            self.world.add("set-up", secret, session.account, [person], session=session)
 
     @step(2)
     def confirm_the_authenticator(self):
-        session, person, client = self.signed_in("set-up")
-        set_up = self.pick(self.world.live("set-up", account=session.account))
+        set_up, person = self.holding("set-up")
+        client = self.world.client_of(session := set_up.facts["session"])
         if client.verify().status_code == 200 and (entry := self.use(set_up, client)).worked:
             self.got_totp(set_up.value, entry, session.account, person)
 
@@ -475,13 +478,16 @@ class Steps:
     def update(self, user_id, **fields):
         return self.world.backend("PATCH", f"/users/{user_id}", fields).status_code == 200
 
+    def give_to(self, person, account):
+        account.owner = person if account.owner == person else None
+
     @step()
     def create_a_user(self):
         email, password, is_verified = self.mailbox(), self.world.new_password(), self.pick([True, False])
         self.world.backend(
             "POST", "/users", {"email": email, "password": password, "email_verified": is_verified}
         )
-        if account := self.world.look("operator"):
+        if account := self.world.look(MAILBOXES[email]):
             self.world.add("password", password, account, [MAILBOXES[email]])
             if is_verified:
                 self.confirmed(account, email, is_proven=True)
@@ -510,10 +516,13 @@ class Steps:
     def suspend_the_deputy(self):
         self.pick(each for each in self.world.live("invitation") if each.facts["sender"] == "deputy")
         self.world.is_deputy_in_office = False
-        self.update(self.world.staff["deputy"], **self.pick([{"is_active": False}, {"roles": []}]))
+        self.update(
+            self.world.staff["deputy"],
+            **self.pick([{"is_active": False}, {"roles": []}, {"password": self.world.new_password()}]),
+        )
         for invitation in self.world.live("invitation"):
             if invitation.facts["sender"] == "deputy":
-                invitation.ended_by = "its sender stopped being an administrator"
+                invitation.ended_by = "its sender was shut out"
 
     @step(6)
     def restore_the_deputy(self):
@@ -540,6 +549,7 @@ class Steps:
             self.world.end("an operator's new password", account, "password", "session", *EVERYTHING_PENDING)
             self.world.add("password", password, account, [MAILBOXES[account.email]])
             account.browsers = set()
+            self.give_to(MAILBOXES[account.email], account)
 
     @step()
     def set_the_email_address(self):
@@ -549,6 +559,7 @@ class Steps:
                 self.moved(account)
             if is_verified:
                 self.confirmed(account, email, is_proven=True)
+                self.give_to(MAILBOXES[email], account)
             else:
                 account.may_be_proven, account.reach = False, min(account.reach, BY_MAIL)
 

@@ -1,11 +1,13 @@
 """The table of what each event ends: that it is whole, that the docs have it, and stories that once went wrong."""
 
 import re
+from functools import partial
 
 import pytest
 
 from authapp.domain.endings import RULES, Cause, Ends
 from authapp.domain.tokens.one_time import Purpose
+from authapp.errors import Refusal
 from authapp.flows.operator import administer, invite, update_user
 from authapp.flows.operator.administer import Operator
 from authapp.infra import clock
@@ -25,7 +27,7 @@ from tests.protection.steps import (
 from tests.support.authenticator import with_passkey
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import ROOT
-from tests.support.site import OPERATOR, token_in
+from tests.support.site import OPERATOR, at_once, token_in
 
 DEAD_LINK = (400, "link_invalid")
 # Whoever adds a table has to say here whether it holds anything pending, and if so give that a column in the table.
@@ -189,3 +191,53 @@ def test_a_squatters_refused_passkey_answer_stays_refused(site):
     device = site.device()
     assert outcome(key.sign_in(device, first_step(device, password=NEW_PASSWORD))) == 200
     assert outcome(squatter.call("POST", "/auth/login/passkey", answer)) == (400, "challenge_invalid")
+
+
+def test_an_administrators_own_new_password_ends_their_invitations(site):
+    _, token = invited_by_an_administrator(site)
+    admin = site.signed_in("bo@example.com")
+    admin.call("POST", "/auth/password", {"current_password": PASSWORD, "new_password": NEW_PASSWORD})
+    assert accept(site, token) == DEAD_LINK
+
+
+def test_an_administrators_request_that_is_under_way_does_not_outrun_a_sign_out(site):
+    admin, _ = invited_by_an_administrator(site)
+    under_way = Operator(admin.id, auth_time=clock.now(), session_id=site.signed_in(admin.email).session_id)
+    administer.sign_out_user(site.services, OPERATOR, admin.id)
+    with pytest.raises(Refusal) as refused:
+        administer.create_user(site.services, under_way, "eve@example.com", PASSWORD, roles=["admin"])
+    assert refused.value.code == "session_revoked" and "eve@" not in dump(site)
+
+
+def test_no_invitation_slips_past_a_reset(site):
+    admin, _ = invited_by_an_administrator(site)
+    intruders, link = [site.signed_in(admin.email) for _ in range(4)], reset_token(site, admin.email)
+
+    def keep_inviting(number):
+        for each in range(5):
+            form = {"email": f"eve{number}{each}@example.com", "roles": "admin"}
+            intruders[number].http.post("/account/admin/invitations/new", data=form)
+
+    at_once([*(partial(keep_inviting, number) for number in range(4)), lambda: reset(site.device(), link)])
+    assert ("password_reset", None) in site.events() and invite.waiting(
+        site.services, limit=9, offset=0
+    ) == []
+
+
+def test_a_set_up_is_only_for_the_session_that_began_it(site):
+    owner, intruder = site.registered(), site.signed_in()
+    secret = owner.call("POST", "/auth/totp").json["secret"]
+    assert secret not in intruder.page("/account/security/totp/confirm").text
+    assert outcome(intruder.call("POST", "/auth/totp/confirm", {"code": code_for(secret)})) == (
+        409,
+        "mfa_not_set_up",
+    )
+    assert outcome(owner.call("POST", "/auth/totp/confirm", {"code": code_for(secret)})) == 200
+
+
+@pytest.mark.parametrize("invited", ["ali7@example.com", "ali٧@example.com"])
+def test_whoever_registers_an_invited_email_address_cannot_wipe_the_log(site, invited):
+    invite.invite(site.services, OPERATOR, invited)
+    site.registered("ali7@example.com").call("DELETE", "/auth/profile")
+    left = site.sql("SELECT kind, actor, detail, ip FROM events WHERE kind LIKE '%invit%' ORDER BY number")
+    assert left == [("user_invited", "command line", None, None), ("invitation_withdrawn", None, None, None)]

@@ -14,6 +14,7 @@ from authapp.domain import audit, email_addresses, endings, invitations
 from authapp.domain.endings import Cause
 from authapp.flows.account import second_factor
 from authapp.flows.sign_in import register
+from authapp.methods.totp.authenticators import Authenticator
 from tests.account_rules import rules
 from tests.account_rules.steps import Impossible, Steps, next_step
 from tests.account_rules.world import RP_IDS, SETTINGS, World, without_a_trace
@@ -85,6 +86,11 @@ def _forgetting(cause, thing):
     return lambda patch: patch.setitem(endings.RULES, cause, endings.RULES[cause]._replace(**{thing: False}))
 
 
+def _keeping_a_set_up_for_anyone(patch):
+    _forgetting(Cause.PASSWORD_RESET, "set_up")(patch)
+    patch.setattr(Authenticator, "pending_for", lambda self, _: self.sealed_pending_secret)
+
+
 def _keeping_hidden_invitations(patch):
     patch.setattr(invitations, "sent_by", lambda *_: sa.false())
 
@@ -95,7 +101,7 @@ def _taking_a_word_for_a_look_alike(patch):
 
 
 def _leaving_invitations_in_the_log(patch):
-    patch.setattr(audit, "attach_invitations", lambda *_: None)
+    patch.setattr(audit, "forget_invited", lambda *_: None)
 
 
 def _allowing_any_removal(patch):
@@ -111,7 +117,7 @@ FAULTS = {
     "an invitation comes back": (_keeping_hidden_invitations, "invitation works after"),
     "an invited email address stays": (_leaving_invitations_in_the_log, rules.LEFT_NOWHERE),
     "a set-up outlives a reset": (
-        _forgetting(Cause.PASSWORD_RESET, "set_up"),
+        _keeping_a_set_up_for_anyone,
         "set-up works after a reset",
     ),
     "a waiting sign-in outlives a sign-out": (

@@ -59,7 +59,8 @@ NONE, BY_MAIL, DIRECT = range(3)
 class Account:
     id: str
     email: str
-    made_by: str
+    # None once a theft or an operator may have let both people in.
+    owner: str | None
     is_active: bool = True
     is_verified: bool = False
     # Whether the holder may have shown that the email address is theirs.

@@ -23,6 +23,9 @@ def test_every_admin_route_refuses_what_it_does_not_take(site):
             assert outcome(backend.call(method, path, {"keep": ada.session_id})) == SLIP, (method, path)
             assert outcome(backend.call(method, f"{path}?keep={ada.session_id}")) == SLIP, (method, path)
     assert outcome(backend.call("GET", "/auth/admin/users?role=staff&role=admin")) == SLIP
+    assert outcome(backend.call("GET", "/auth/admin/users?role=")) == SLIP
+    with site.app.app_context(), pytest.raises(TypeError, match="is_active is True or False"):
+        authapp.list_users(is_active="false")
     assert site.events() == before and outcome(ada.verify()) == 200
     assert outcome(backend.call("DELETE", f"/auth/admin/users/{ada.user['id']}/sessions", {})) == 204
     assert outcome(ada.verify()) == (401, "session_revoked")

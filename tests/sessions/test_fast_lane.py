@@ -143,11 +143,7 @@ class Script:
         self.send("GET", "/auth/verify", {"Authorization": f"Bearer {client['access']}"})
 
     def wait(self, _client):
-        self.clock.advance(seconds := self.dice.choice([1, 60, 1000]))
-        if seconds > self.site.services.settings.reauth_window:
-            # A browser drops the receipt by then. While it is sent, every refresh goes to the view.
-            for client in self.clients:
-                client["more"] = ""
+        self.clock.advance(self.dice.choice([1, 60, 1000]))
 
     def reauthenticate(self, client):
         device = client["device"]

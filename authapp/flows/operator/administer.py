@@ -32,8 +32,9 @@ class Operator:
 
     actor: str
     client: Client = field(default_factory=Client)
-    # When an administrator last proved who they are. The command line and the app have no sign-in.
+    # When an administrator last proved who they are, and their session. The command line and the app have neither.
     auth_time: float = 0
+    session_id: str | None = None
 
 
 def user_named(services: Services, email: str) -> User:
@@ -196,12 +197,14 @@ def working_on(
 
 
 def admit(tx: Transaction, operator: Operator, *, is_sensitive: bool = False) -> None:
-    """Ask again, under the lock that a demotion takes, so that a request already on its way does not outrun one."""
+    """Check an administrator again, so that a request already on its way outruns no demotion and no sign-out."""
     if ids.is_id(operator.actor):
         lock(tx.connection, "administrators")
         admin = users.by_id(tx.connection, operator.actor)
         if not (admin and admin.is_admin):
             raise Refusal("forbidden", "You are no longer an administrator.")
+        if operator.session_id and sessions.is_revoked(tx.connection, operator.session_id):
+            raise Refusal("session_revoked")
         if is_sensitive:
             require_recent_sign_in(operator.auth_time, tx.services.settings.reauth_window, tx.now)
         actors.remember(tx.connection, admin, tx.now)

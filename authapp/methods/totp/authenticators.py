@@ -22,6 +22,8 @@ table = sa.Table(
     # Counts for nothing until a code has confirmed it.
     sa.Column("sealed_pending_secret", sa.Text),
     sa.Column("last_used_step", sa.BigInteger, nullable=False, server_default="0"),
+    # The session that began the set-up. Version 0.2 did not record it.
+    sa.Column("pending_session_id", sa.Text),
 )
 
 
@@ -30,6 +32,11 @@ class Authenticator:
     sealed_secret: str | None = None
     sealed_pending_secret: str | None = None
     last_used_step: int = 0
+    pending_session_id: str | None = None
+
+    def pending_for(self, session_id: str) -> str | None:
+        """The sealed secret that this session is setting up. Any other session may be an intruder's."""
+        return self.sealed_pending_secret if self.pending_session_id in (session_id, None) else None
 
     @property
     def is_on(self) -> bool:
@@ -65,7 +72,12 @@ def matching_step(secret: str, code: str, now: float, *, after: int = 0) -> int 
 
 
 def of_user(connection: sa.Connection, user_id: str) -> Authenticator:
-    columns = (table.c.sealed_secret, table.c.sealed_pending_secret, table.c.last_used_step)
+    columns = (
+        table.c.sealed_secret,
+        table.c.sealed_pending_secret,
+        table.c.last_used_step,
+        table.c.pending_session_id,
+    )
     return Authenticator(
         *connection.execute(sa.select(*columns).where(table.c.user_id == user_id)).first() or ()
     )

@@ -28,13 +28,18 @@ def start(services: Services, client: Client, identity: Identity) -> Enrollment:
     """A factor that is already on stays in force until the new one is confirmed."""
     with begin(services, client) as tx:
         user, secret = tx.recently_signed_in(identity), authenticators.new_secret()
-        authenticators.store(tx.connection, user.id, sealed_pending_secret=vault_of(services).seal(secret))
+        authenticators.store(
+            tx.connection,
+            user.id,
+            sealed_pending_secret=vault_of(services).seal(secret),
+            pending_session_id=identity.session_id,
+        )
         return Enrollment.of(secret, user.email, services.settings.app_name)
 
 
-def pending(services: Services, user: Profile) -> Enrollment | None:
+def pending(services: Services, user: Profile, session_id: str) -> Enrollment | None:
     with services.database.read() as connection:
-        sealed = authenticators.of_user(connection, user.id).sealed_pending_secret
+        sealed = authenticators.of_user(connection, user.id).pending_for(session_id)
     secret = vault_of(services).unseal(sealed) if sealed else None
     return Enrollment.of(secret, user.email, services.settings.app_name) if secret else None
 
@@ -43,7 +48,7 @@ def confirm(services: Services, client: Client, identity: Identity, code: str) -
     """Returns the recovery codes."""
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
-        sealed = authenticators.of_user(tx.connection, user.id).sealed_pending_secret
+        sealed = authenticators.of_user(tx.connection, user.id).pending_for(identity.session_id)
         if not (secret := vault_of(services).unseal(sealed) if sealed else None):
             raise Refusal("mfa_not_set_up", "No set-up is waiting for a code. Start it again.")
         buckets = [limits.CONFIRMATIONS_PER_SESSION.of(identity.session_id)]
@@ -60,7 +65,12 @@ def turn_on(tx: Transaction, user: User, secret: str, code: str) -> tuple[str, .
         return ()
     sealed = vault_of(tx.services).seal(secret)
     authenticators.store(
-        tx.connection, user.id, sealed_secret=sealed, sealed_pending_secret=None, last_used_step=step
+        tx.connection,
+        user.id,
+        sealed_secret=sealed,
+        sealed_pending_secret=None,
+        pending_session_id=None,
+        last_used_step=step,
     )
     second_factor.note_added(tx, user, "an authenticator app")
     return codes.issue(tx.connection, user.id)

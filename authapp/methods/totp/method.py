@@ -41,7 +41,7 @@ class Totp(WebMethod):
     def cancel_set_up(self, connection: sa.Connection, user_id: str | None) -> None:
         pending = authenticators.table.update().where(_row.sealed_pending_secret.is_not(None))
         theirs = pending.where(_row.user_id == user_id) if user_id else pending
-        connection.execute(theirs.values(sealed_pending_secret=None))
+        connection.execute(theirs.values(sealed_pending_secret=None, pending_session_id=None))
 
     def adopt(self, tx: Transaction, secrets: Mapping[str, str]) -> None:
         seal = vault_of(tx.services).seal

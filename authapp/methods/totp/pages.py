@@ -29,7 +29,7 @@ def confirm(viewer: Viewer) -> ResponseReturnValue:
         return show_codes(set_up.confirm(services(), client(), viewer.identity, typed("code")))
 
     viewer.require_recent_sign_in()
-    if not (enrollment := set_up.pending(services(), viewer.user)):
+    if not (enrollment := set_up.pending(services(), viewer.user, viewer.identity.session_id)):
         return done("account.security.show", None)
     return form_page("account/totp_confirm.html", submit, enrollment=enrollment)
 

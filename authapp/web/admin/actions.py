@@ -1,6 +1,7 @@
 """What an administrator does. A GET shows what would happen, and the POST from that page does it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from flask import Blueprint, request
@@ -87,8 +88,8 @@ def sign_out_everyone(viewer: Viewer) -> ResponseReturnValue:
         )
         if typed("keep_current"):
             return done("admin.overview", "sign_out_everyone")
-        # Its turn might otherwise come minutes after its cookies are gone.
-        administer.sign_out_session(services(), operator, own)
+        # Its turn might otherwise come minutes after its cookies are gone. It may also have come already.
+        administer.sign_out_session(services(), replace(operator, session_id=None), own)
         return done("account.sign_in.login", "signed_out", site().cookies.signing_out())
 
     viewer.require_recent_sign_in()

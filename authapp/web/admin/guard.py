@@ -28,4 +28,4 @@ def admin_only(
 
 
 def acting_as(viewer: Viewer) -> Operator:
-    return Operator(viewer.user.id, client(), viewer.identity.auth_time)
+    return Operator(viewer.user.id, client(), viewer.identity.auth_time, viewer.identity.session_id)

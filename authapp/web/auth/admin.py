@@ -150,6 +150,8 @@ def _filter() -> UserFilter:
     # The answer would hold users whom the other value was meant to leave out, and the caller may act on them.
     if repeated := next((name for name, values in asked.lists() if len(values) > 1), None):
         raise invalid(repeated, f"Give {repeated} only once.")
+    if "role" in asked and not asked["role"].strip():
+        raise invalid("role", "Name a role, or leave it out.")
     if asked.get("is_active") not in (None, "true", "false"):
         raise invalid("is_active", "is_active is true or false.")
     return UserFilter(
