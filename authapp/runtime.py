@@ -23,6 +23,7 @@ from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
 from authapp.flows.jobs.watch_database import try_to_write
 from authapp.flows.operator import match_secrets
+from authapp.flows.operator.match_secrets import Process
 from authapp.flows.services import Services
 from authapp.flows.sessions.sign_out_in_batches import resume_sign_outs
 from authapp.infra import clock
@@ -48,7 +49,7 @@ class Runtime:
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self._reported: str | None = None
-        self._secrets_match = False
+        self._admitted_as: set[Process] = set()
         if _is_served_by_flask_run():
             self.start_if_possible()
 
@@ -81,12 +82,12 @@ class Runtime:
         except (*OUTAGES, Refusal) as error:
             logger.warning("Not ready yet; each request will try again: %s", describe_outage(error))
 
-    def prepare_database(self) -> None:
+    def prepare_database(self, process: Process = Process.SERVER) -> None:
         """Migrate, and refuse to go on with other secrets than the database's."""
         self.migrate()
-        if not self._secrets_match:
-            match_secrets.admit(self._services, is_command=False)
-            self._secrets_match = True
+        if not self._admitted_as & {process, Process.SERVER}:
+            match_secrets.admit(self._services, process)
+            self._admitted_as.add(process)
 
     def migrate(self) -> None:
         database = self._services.database

@@ -12,6 +12,7 @@ from authapp.domain import ids
 from authapp.domain.audit import COMMAND_LINE
 from authapp.flows.operator import match_secrets
 from authapp.flows.operator.administer import Operator
+from authapp.flows.operator.match_secrets import Process
 from authapp.flows.services import Services
 from authapp.infra.database import safeguards, schema
 from authapp.infra.database.placement import VERSION_TABLE, Placement, tables_in
@@ -36,7 +37,7 @@ def open_services(
     """Migrated, unless it is for a dry run, and with no background job."""
     services = _as_it_is(needs_every_table) if dry_run else _migrated()
     if not (dry_run or any_secrets):
-        match_secrets.admit(services, is_command=True)
+        match_secrets.admit(services, Process.COMMAND)
     logging.getLogger("authapp").setLevel(logging.WARNING)
     return services
 

@@ -55,13 +55,14 @@ def checks_of(secrets: Sequence[str], checks: Sequence[str]) -> list[str]:
 
 
 def read(connection: sa.Connection, settings: Settings) -> Record:
-    """Leaves out a setting whose checks are sealed under a SECRET_KEY that is not listed."""
+    """If it was last written under a SECRET_KEY that is not listed, it is one that no SECRET_KEY matches."""
     vault = Vault(settings.secret_key, _VAULT_PURPOSE)
-    return {
-        setting: checks.split()
+    opened = {
+        setting: stored if setting == SECRET_KEY else vault.unseal(stored)
         for setting, stored in connection.execute(table.select())
-        if (checks := stored if setting == SECRET_KEY else vault.unseal(stored))
     }
+    record = {setting: checks.split() for setting, checks in opened.items() if checks}
+    return record if len(record) == len(opened) else {SECRET_KEY: []}
 
 
 def write(connection: sa.Connection, settings: Settings, record: Mapping[str, Sequence[str]]) -> None:

@@ -6,6 +6,7 @@ from datetime import timedelta
 
 from flask import has_request_context
 
+from authapp.flows.operator.match_secrets import Process
 from authapp.flows.services import Services
 from authapp.infra.database.connections import OUTAGES
 from authapp.settings import parsers
@@ -31,7 +32,7 @@ def ready_services() -> Iterator[Services]:
             current.runtime.start()
         else:
             # A script, or a server that has yet to fork, must not start the background jobs.
-            current.runtime.prepare_database()
+            current.runtime.prepare_database(Process.SCRIPT)
         yield current.services
     except OUTAGES as error:
         raise as_refusal(error) from error

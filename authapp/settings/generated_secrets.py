@@ -30,7 +30,8 @@ def generated_secrets(data_dir: Path) -> dict[str, tuple[str, ...]]:
         return {name: parsers.secrets(stored.get(name, "")) for name in SECRET_NAMES}
     except ValueError:
         raise SettingsError(
-            f"{path} is damaged. Restore it from a backup, or delete it, which signs everyone out."
+            f"{path} is damaged. Restore it from a backup. Or delete it and run `authapp keys accept SECRET_KEY`, "
+            "which signs everyone out and loses their authenticator apps."
         ) from None
 
 

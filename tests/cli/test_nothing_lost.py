@@ -216,6 +216,16 @@ HIDDEN_FACTORS = {
     "natural key": (django_dump(device("phonenumber.phonedevice", user=["bob"], **PHONE)), SKIP),
     "unknown id": (django_dump(device("phonenumber.phonedevice", user=99, **PHONE)), SKIP),
     "by username": (django_dump(device("mfa.user_keys", username="bob", enabled=True)), SKIP),
+    "a profile's switch": (
+        django_dump(
+            {"model": "accounts.profile", "pk": 5, "fields": {"user": 2, "two_factor_enabled": True}}
+        ),
+        "",
+    ),
+    "a profile's secret": (
+        django_dump({"model": "accounts.profile", "pk": 5, "fields": {"user": 2, "totp_secret": "JBSWY3DP"}}),
+        "",
+    ),
     "unreadable row": (django_dump(7), SKIP),
     "Keycloak without credentials": (
         json.dumps({"email": ADA, "createdTimestamp": 1709562600000, "totp": True, "credentials": []}),

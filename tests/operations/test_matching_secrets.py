@@ -117,8 +117,8 @@ def test_key_files_have_to_match_too(site, make_site, authapp):
         authapp("keys", "generate", file)
     make_site(JWT_PRIVATE_KEY_FILE="a.pem")
     make_site(JWT_PRIVATE_KEY_FILE=shutil.copy("a.pem", "moved.pem"), JWT_ACCESS_SECRET=NEW)
-    for other in ("b.pem", None):
-        with pytest.raises(DatabaseUnusable, match="another JWT_PRIVATE_KEY_FILE"):
+    for other, cause in (("b.pem", "another JWT_PRIVATE_KEY_FILE"), (None, "none is set")):
+        with pytest.raises(DatabaseUnusable, match=cause):
             make_site(JWT_PRIVATE_KEY_FILE=other)
     # It signs nothing, so it needs no key file.
     authapp(*INVITE)
@@ -239,3 +239,45 @@ def test_a_dump_gives_no_way_to_test_a_guess_at_a_token_secret(site, settings):
     stored = dict(site.sql("SELECT setting, checks FROM known_secrets"))
     opened = [name for name in stored if known_secrets.checks_of([settings[name]], stored[name].split())]
     assert (sorted(stored), opened) == (sorted(SECRET_NAMES), ["SECRET_KEY"])
+
+
+def as_script(app):
+    with app.app_context():
+        return package.list_users()
+
+
+@sqlite_only
+def test_a_script_with_other_secrets_neither_runs_nor_shuts_the_server_out(make_site, mounted):
+    own = {**GENERATED, "SECRET_KEY": APPS_OWN}
+    site = make_site(**own)
+    enrol(site.registered())
+    as_an_earlier_release_left_it(site)
+    with pytest.raises(package.AuthappError):
+        as_script(mounted(**GENERATED))
+    assert len(as_script(mounted(**own))) == 1 and count(site, "known_secrets") == 0
+    make_site(**own)
+
+
+@sqlite_only
+def test_a_stale_script_does_not_undo_a_rotation(site, make_site, mounted, settings):
+    make_site(JWT_ACCESS_SECRET=f"{NEW},{settings['JWT_ACCESS_SECRET']}")
+    as_script(mounted())
+    assert outcome(make_site(JWT_ACCESS_SECRET=NEW).device().register()) == 201
+
+
+@sqlite_only
+def test_a_node_that_missed_a_new_secret_key_cannot_replace_the_record(site, make_site, settings):
+    both = f"{NEW},{settings['SECRET_KEY']}"
+    make_site(SECRET_KEY=both)
+    with pytest.raises(DatabaseUnusable, match="another SECRET_KEY"):
+        make_site(JWT_REFRESH_SECRET="r" * 32)
+    make_site(SECRET_KEY=both)
+
+
+@sqlite_only
+def test_a_first_command_binds_the_server_only_once_it_has_sealed_something(make_site, authapp):
+    authapp("users", "list", SECRET_KEY=APPS_OWN)
+    as_an_earlier_release_left_it(make_site())
+    authapp(*INVITE, SECRET_KEY=APPS_OWN)
+    with pytest.raises(DatabaseUnusable, match="another SECRET_KEY"):
+        make_site()

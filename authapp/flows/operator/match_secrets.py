@@ -1,11 +1,14 @@
 """Refuse a process whose secrets are not the database's, before it seals or signs anything with them.
 
-The record holds the values that have been first in each setting's list. A process has to list one of them. As it starts
-it adds its own first value and drops those that it no longer lists, so the record follows a rotation step by step.
+The record holds the values that have been first in each setting's list. A process has to list one of them. As a server
+starts, it adds its own first value and drops those that it no longer lists, so the record follows a rotation step by
+step. A script or a command may have been run with anyone's environment, and changes no record.
 """
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from enum import Enum, auto
+from pathlib import Path
 
 from authapp.domain import known_secrets, users
 from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, checks_of, new_check
@@ -21,17 +24,32 @@ from authapp.settings.env_file import read_env_file
 Listed = Mapping[str, Sequence[str]]
 
 
-def admit(services: Services, *, is_command: bool) -> None:
+class Process(Enum):
+    SERVER = auto()
+    # The Python API outside a request. Unlike a command, it has the settings that the app gives to `mount`.
+    SCRIPT = auto()
+    COMMAND = auto()
+
+
+def admit(services: Services, process: Process) -> None:
     """Raises DatabaseUnusable, or brings the record up to date."""
     listed = known_secrets.listed_in(services.settings)
     while True:
         record = _read(services)
-        _refuse_others(services, listed, record, is_command)
-        # A test suite may draw new secrets for each app. A command may have been run with anyone's environment,
-        # so it speaks only for a new installation.
-        if services.database.placement.is_testing() or (is_command and (record or _has_users(services))):
+        held_to = _held_to(services, record, process)
+        _refuse_others(services, listed, held_to, process)
+        # A test suite may draw new secrets for each app.
+        if services.database.placement.is_testing():
             return
-        updated = record | {name: _followed(name, listed[name], record.get(name, [])) for name in listed}
+        if process is Process.SERVER:
+            updated = held_to | {
+                name: _followed(name, listed[name], held_to.get(name, [])) for name in listed
+            }
+        elif record or _has_users(services):
+            return
+        else:
+            # A new installation. What this process seals has to be readable to the first server.
+            updated = {SECRET_KEY: [new_check(SECRET_KEY, listed[SECRET_KEY])]}
         if updated == record or _replace(services, record, updated):
             return
 
@@ -40,8 +58,8 @@ def problem(services: Services) -> str | None:
     """Why a command or a server with these settings would be refused. It writes nothing."""
     listed, record = known_secrets.listed_in(services.settings), _read(services)
     try:
-        for is_command in (True, False):
-            _refuse_others(services, listed, record, is_command)
+        for process in (Process.COMMAND, Process.SERVER):
+            _refuse_others(services, listed, _held_to(services, record, process), process)
     except DatabaseUnusable as refusal:
         return str(refusal)
     return None
@@ -65,22 +83,30 @@ def _rewrite(services: Services, without: Collection[str], added: Record) -> Non
         record = _read(services)
         updated = {name: checks for name, checks in record.items() if name not in without} | added
         # The other settings still have to match.
-        _refuse_others(services, listed, updated, is_command=True)
+        _refuse_others(services, listed, updated, Process.COMMAND)
         if updated == record or _replace(services, record, updated):
             return
+
+
+def _held_to(services: Services, record: Record, process: Process) -> Record:
+    """The record that this process is held to. One that only a command has made binds no server until it has a use."""
+    is_from_a_command = record.keys() == {SECRET_KEY} and bool(record[SECRET_KEY])
+    return {} if process is Process.SERVER and is_from_a_command and not reseal.sample(services) else record
 
 
 def _differing(listed: Listed, record: Record) -> list[str]:
     return [name for name in listed if name in record and not checks_of(listed[name], record[name])]
 
 
-def _refuse_others(services: Services, listed: Listed, record: Record, is_command: bool) -> None:
-    others = _differing(listed, record)
-    # A command signs no token, so it may lack the key file that an app gives to `mount`.
-    if KEY_FILE in record and KEY_FILE not in listed and not is_command:
-        others.append(KEY_FILE)
-    if others:
+def _refuse_others(services: Services, listed: Listed, record: Record, process: Process) -> None:
+    if others := _differing(listed, record):
         raise _refusal(others, "This database is used with another " + " and another ".join(others) + ".")
+    # A command signs no token, so it may lack the key file that an app gives to `mount`.
+    if KEY_FILE in record and KEY_FILE not in listed and process is not Process.COMMAND:
+        raise DatabaseUnusable(
+            f"This database is used with a {KEY_FILE}, and none is set. Set it, or to go back to "
+            f"JWT_ACCESS_SECRET, run `authapp keys accept {KEY_FILE}`."
+        )
     if checks := record.get(SECRET_KEY):
         is_dropping_one = checks_of(listed[SECRET_KEY], checks) != checks
         if is_dropping_one and reseal.sample(services)[SealedUnder.NO_LISTED_KEY]:
@@ -90,19 +116,21 @@ def _refuse_others(services: Services, listed: Listed, record: Record, is_comman
                 "`authapp keys accept SECRET_KEY`."
             )
     elif not services.database.placement.is_testing():
-        _refuse_by_evidence(services, listed, is_command)
+        _refuse_by_evidence(services, listed, process)
 
 
-def _refuse_by_evidence(services: Services, listed: Listed, is_command: bool) -> None:
+def _refuse_by_evidence(services: Services, listed: Listed, process: Process) -> None:
     """For a database with no record yet, as versions 0.1 and 0.2 left it."""
     found = reseal.sample(services)
     path = services.settings.data_dir / generated_secrets.FILE_NAME
     generated = read_env_file(path) if os.access(path, os.R_OK) else {}
     in_use = {name for name in listed if any(each in generated.get(name, "") for each in listed[name])}
     # A server on the key that was generated beside the database must keep serving, whatever a stray command sealed.
-    if found.keys() == {SealedUnder.NO_LISTED_KEY} and (is_command or SECRET_KEY not in in_use):
+    is_beside = Path(services.database.engine.url.database or "").resolve().parent == path.resolve().parent
+    is_at_home = process is Process.SERVER and SECRET_KEY in in_use and is_beside
+    if found.keys() == {SealedUnder.NO_LISTED_KEY} and not is_at_home:
         raise _refusal([SECRET_KEY], "What this database holds is sealed under another SECRET_KEY.")
-    if not is_command or (found and SealedUnder.NO_LISTED_KEY not in found):
+    if process is not Process.COMMAND or (found and SealedUnder.NO_LISTED_KEY not in found):
         return
     # The file has a SECRET_KEY even where the server was given its own, so only a server can settle which is in use.
     if in_use and SECRET_KEY not in in_use and _has_users(services):
@@ -116,7 +144,8 @@ def _refusal(names: Sequence[str], problem: str) -> DatabaseUnusable:
     return DatabaseUnusable(
         f"{problem} Give every node, mounted app and command the same secrets; generated ones are in "
         "DATA_DIR/secrets.env. Are you changing one? Put the old key back after the new, as in NAME=new,old. "
-        f"If it is lost or must stop working at once, run `authapp keys accept {' '.join(names)}`."
+        f"If it is lost or must stop working at once, run `authapp keys accept {' '.join(names)}` with the server's "
+        "values in the environment, where an empty one stands for the generated one."
     )
 
 

@@ -30,6 +30,8 @@ class _Dump:
             if values.is_false(next((cells[each] for each in _SWITCHES if each in cells), True)):
                 return Skipped("second factors that are not turned on")
             cells = {"pk": cells.get("user"), "second_factor": True, "totp_secret": _totp_link(cells)}
+        elif "password" not in cells and "user" in cells and _has_factor_in_fields(cells):
+            cells = {"pk": cells["user"], "second_factor": True}
         elif not self._is_user(cells):
             return Skipped(f"rows of {model[:60]}")
         elif isinstance(cells.get("groups"), list):
@@ -56,6 +58,14 @@ def _is_second_factor(model: str, cells: dict[str, Any]) -> bool:
         return True
     is_beside = _BESIDE_A_FACTOR.search(f"{model.partition('.')[2]} {cells.get('type')}")
     return bool(_SECOND_FACTOR.search(model) and not is_beside)
+
+
+def _has_factor_in_fields(cells: dict[str, Any]) -> bool:
+    """Whether a row beside the user's, such as a profile, turns one on, or has its secret and no switch."""
+    fields = {name: cell for name, cell in cells.items() if _SECOND_FACTOR.search(name)}
+    switches = [cell for cell in fields.values() if values.is_true(cell) or values.is_false(cell)]
+    secrets = (cell for name, cell in fields.items() if name.endswith(("secret", "key")))
+    return any(map(values.is_true, switches)) if switches else any(map(values.is_set, secrets))
 
 
 def _totp_link(device: dict[str, Any]) -> str | None:
