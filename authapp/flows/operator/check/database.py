@@ -2,15 +2,15 @@
 
 import importlib.metadata
 from collections.abc import Iterator
+from contextlib import suppress
 
 import sqlalchemy as sa
 
 from authapp.domain import users
 from authapp.domain.passwords import passlib_schemes
 from authapp.errors import DatabaseUnusable
-from authapp.flows.operator import reseal
+from authapp.flows.operator import match_secrets, reseal
 from authapp.flows.operator.check.findings import Finding, sentence
-from authapp.flows.operator.check.settings import secrets_problem
 from authapp.flows.operator.reseal import SealedUnder
 from authapp.flows.services import Services
 from authapp.infra.database import postgres, postgres_rights, safeguards, schema
@@ -55,12 +55,18 @@ def _findings(services: Services) -> Iterator[Finding]:
         yield Finding("database", "warning", risk)
     if pending:
         schema.refuse_if_names_are_taken(database)
+        # An old schema may lack what this reads. It is asked again after the migration.
+        with suppress(sa.exc.DBAPIError):
+            yield from _other_secrets(services)
         yield _pending(services, ", ".join(pending), is_new)
     else:
         schema.refuse_if_columns_are_missing(database)
         yield Finding("migrations", "ok", "Up to date.")
-        if not secrets_problem(services):
-            yield _sealed_values(services)
+        yield from _other_secrets(services) or [_sealed_values(services)]
+
+
+def _other_secrets(services: Services) -> list[Finding]:
+    return [Finding("keys", "failed", problem)] if (problem := match_secrets.problem(services)) else []
 
 
 def _connection(database: Database) -> Finding:

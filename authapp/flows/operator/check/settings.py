@@ -1,4 +1,4 @@
-"""Settings that are allowed, but unwise, mistyped, or not those that the database is used with."""
+"""Settings that are allowed, but unwise or mistyped."""
 
 import difflib
 import os
@@ -6,10 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import sqlalchemy as sa
-
-from authapp.errors import DatabaseUnusable
-from authapp.flows.operator import match_secrets
 from authapp.flows.operator.check.findings import Finding
 from authapp.flows.services import Services
 from authapp.settings import Settings, providers
@@ -30,20 +26,9 @@ def check_settings(services: Services) -> list[Finding]:
         *_quote_warnings(),
         *_url_warnings(services.settings),
     ]
-    findings = [Finding("settings", "warning", each) for each in warnings] or [
+    return [Finding("settings", "warning", each) for each in warnings] or [
         Finding("settings", "ok", "Valid.")
     ]
-    if problem := secrets_problem(services):
-        findings.append(Finding("keys", "failed", problem))
-    return findings
-
-
-def secrets_problem(services: Services) -> str | None:
-    try:
-        return match_secrets.problem(services)
-    except (sa.exc.DBAPIError, sa.exc.TimeoutError, DatabaseUnusable):
-        # The check of the database reports why it cannot be read.
-        return None
 
 
 def _env_file_warnings(known: list[str]) -> Iterator[str]:
