@@ -113,9 +113,7 @@ class Transaction:
                 outbox.remove_invitations(self.connection, self.services.mail_vault, email)
         if not ends.sessions:
             return 0
-        return self.end_sessions(
-            sessions.of_user(user.id) & ~sessions.with_id(keep_session or ""), ends.sessions
-        )
+        return self.end_sessions(sessions.of_user(user.id, other_than=keep_session), ends.sessions)
 
     def end_unfinished(self, cause: Cause, user_id: str | None) -> None:
         """End the set-ups, links and waiting sign-ins that `cause` ends: one user's, or with no id everyone's."""
