@@ -9,15 +9,15 @@ drop_libpass = @! $(1)/bin/python -m pip show --quiet libpass 2>/dev/null || $(1
 FLOOR_TESTS := \
 	tests/admin/test_overview.py tests/admin/test_user_search.py \
 	tests/api/test_bad_input.py tests/api/test_sign_in.py \
-	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/cli/test_hash_schemes.py \
-	tests/cli/test_imported_hashes.py \
-	tests/databases/test_pooler.py tests/install/test_migrations.py tests/install/test_settings.py \
-	tests/install/test_hash_libraries.py tests/install/test_redis_tls.py tests/install/test_redis_url.py \
+	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/importer/test_hash_schemes.py \
+	tests/importer/test_imported_hashes.py \
+	tests/databases/test_pooler.py tests/install/test_migrations.py tests/settings/test_settings.py \
+	tests/install/test_hash_libraries.py tests/settings/test_redis_tls.py tests/settings/test_redis_url.py \
 	tests/passkeys \
-	tests/operations/test_logs.py tests/operations/test_metrics.py tests/operations/test_restarts.py \
-	tests/pages/test_devices.py tests/protection/test_second_factor.py tests/sessions/test_redis_failover.py \
+	tests/operations/test_logs.py tests/operations/test_metrics.py tests/server/test_restarts.py \
+	tests/pages/test_devices.py tests/accounts/test_second_factor.py tests/sessions/test_redis_failover.py \
 	tests/providers/test_bad_answers.py tests/providers/test_named_providers.py \
-	tests/services/test_mounting.py tests/services/test_signing_keys.py \
+	tests/embedding/test_mounting.py tests/other_backends/test_signing_keys.py \
 	tests/sessions/test_revocation.py tests/sessions/test_rotation.py tests/sessions/test_round_trips.py \
 	tests/sessions/test_shared_redis.py
 

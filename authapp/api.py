@@ -4,12 +4,10 @@ import authapp.signals as signals
 from authapp.app import create_app
 from authapp.domain.public_user import User
 from authapp.embedding.current_user import current_user
-from authapp.embedding.guard import current_identity, require_sign_in
-from authapp.embedding.mounting import mount
-from authapp.embedding.page_guard import login_required
+from authapp.embedding.guards import current_identity, login_required, require_sign_in
+from authapp.embedding.mounting import account_url, login_url, logout_url, mount
 from authapp.embedding.results import Identity, NewSession, Session
 from authapp.embedding.sessions import list_sessions, revoke_session, revoke_sessions, start_session
-from authapp.embedding.urls import account_url, login_url, logout_url
 from authapp.embedding.users import (
     before_registration,
     create_user,

@@ -7,11 +7,10 @@ import jinja2
 from flask import Flask
 
 from authapp.binding import routes as binding
-from authapp.binding.state import Binding
+from authapp.binding.tickets import Binding
 from authapp.domain.limits import Limiter
-from authapp.domain.mail.composer import Composer
-from authapp.domain.passwords import keyed
-from authapp.domain.passwords.hash_queue import HashQueue
+from authapp.domain.mail import Composer
+from authapp.domain.passwords import foreign
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.sessions.rotation import Rotation
@@ -22,15 +21,16 @@ from authapp.domain.tokens.signing_keys import signing_keys
 from authapp.flows.host_app import HostApp
 from authapp.flows.services import Services
 from authapp.infra import resources
-from authapp.infra.database import engines, schema
+from authapp.infra.database import connections, schema
 from authapp.infra.database.connections import Database, extension
 from authapp.infra.database.placement import Placement
 from authapp.infra.geoip import GeoIp
+from authapp.infra.hash_queue import HashQueue
 from authapp.infra.logs import configure_logging
-from authapp.infra.mail.transport import SmtpTransport
+from authapp.infra.mail import SmtpTransport
 from authapp.infra.redis.link import RedisLink
 from authapp.infra.vault import Vault, vaults
-from authapp.infra.webhooks.receiver import receiver_of
+from authapp.infra.webhooks import receiver_of
 from authapp.methods import METHODS
 from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
@@ -44,7 +44,7 @@ from authapp.web.middleware.fast_lane import FastLane
 from authapp.web.middleware.metrics import Metrics
 from authapp.web.middleware.monitoring import Monitoring
 from authapp.web.middleware.request_checks import Request, RequestChecks
-from authapp.web.openapi import view as openapi
+from authapp.web.openapi import document as openapi
 
 logger = logging.getLogger(__name__)
 
@@ -79,13 +79,13 @@ def build_app(settings: Mapping[str, object] | None, host: Flask | None) -> Flas
 
 def _connect_database(app: Flask, placement: Placement) -> Database:
     app.config["SQLALCHEMY_DATABASE_URI"] = url = placement.url()
-    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = engines.engine_options(
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = connections.engine_options(
         url, placement.settings.database_pool_size
     )
     extension.init_app(app)
     with app.app_context():
         database = Database(extension.engine, placement)
-    engines.prepare_engine(database.engine)
+    connections.prepare_engine(database.engine)
     schema.register_migrations(app, database)
     return database
 
@@ -102,7 +102,9 @@ def _build_services(settings: Settings, database: Database, host: Flask) -> Serv
         rotation=Rotation(settings),
         binding=Binding(settings),
         passwords=PasswordHasher(
-            settings.bcrypt_rounds, HashQueue(hashes_at_once), Vault(settings.secret_key, keyed.VAULT_PURPOSE)
+            settings.bcrypt_rounds,
+            HashQueue(hashes_at_once),
+            Vault(settings.secret_key, foreign.VAULT_PURPOSE),
         ),
         limiter=Limiter(Vault(settings.secret_key, "limits"), enabled=settings.rate_limits),
         methods=tuple(METHODS),

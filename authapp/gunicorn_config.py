@@ -6,9 +6,9 @@ from typing import Any
 
 from gunicorn.http import message
 
-from authapp.domain.passwords.hash_queue import MAX_ADMITTED
 from authapp.errors import SettingsError
 from authapp.infra.cores import core_for_new_worker
+from authapp.infra.hash_queue import MAX_ADMITTED
 from authapp.settings import load_settings
 from authapp.settings.providers import MAX_WAITING
 

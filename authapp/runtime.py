@@ -1,4 +1,6 @@
-"""What a process does once it starts to serve: migrate, and run the background jobs.
+"""The background job that notices an outage, or a new primary, even while no request comes to this node.
+
+What a process does once it starts to serve: migrate, and run the background jobs.
 
 None of it happens in `create_app`, which also runs for commands and in gunicorn's master before it forks.
 The one exception is `flask run`, which offers no later moment.
@@ -11,25 +13,32 @@ from collections.abc import Callable
 from functools import partial
 
 import click
+import sqlalchemy as sa
 from flask import Flask
 from flask.cli import run_command
 from flask.helpers import get_debug_flag
 from werkzeug.serving import is_running_from_reloader
 
+from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.blacklist import SYNC_INTERVAL_SECONDS
 from authapp.errors import DatabaseUnusable, Refusal
 from authapp.flows.jobs.clean_up import clean_up_if_due
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
-from authapp.flows.jobs.watch_database import try_to_write
-from authapp.flows.operator import match_secrets
-from authapp.flows.operator.match_secrets import Process
+from authapp.flows.operator import secret_keys
+from authapp.flows.operator.secret_keys import Process
 from authapp.flows.services import Services
-from authapp.flows.sessions.sign_out_in_batches import resume_sign_outs
+from authapp.flows.sessions.sign_out_everyone import resume_sign_outs
 from authapp.infra import clock
 from authapp.infra.database import safeguards, schema
-from authapp.infra.database.connections import OUTAGES, describe_outage
-from authapp.infra.database.engines import WAIT_SECONDS
+from authapp.infra.database.connections import OUTAGES, WAIT_SECONDS, describe_outage
+
+
+def try_to_write(services: Services) -> None:
+    """It changes no row, but waits for the locks that a refresh would, and fails where one would."""
+    with services.database.transaction() as connection:
+        connection.execute(sessions.table.update().where(sa.false()).values(ip=None))
+
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +95,7 @@ class Runtime:
         """Migrate, and refuse to go on with other secrets than the database's."""
         self.migrate()
         if not self._admitted_as & {process, Process.SERVER}:
-            match_secrets.admit(self._services, process)
+            secret_keys.admit(self._services, process)
             self._admitted_as.add(process)
 
     def migrate(self) -> None:

@@ -13,7 +13,7 @@ from authapp.domain.email_addresses import clean_email, folded, spellings
 from authapp.domain.tokens.refresh import RefreshToken, RefreshTokenCodec
 from authapp.errors import Refusal
 from authapp.settings import parsers
-from authapp.web.ip_addresses import client_ip
+from authapp.web.context import client_ip
 from authapp.web.next_urls import safe_next
 
 seeded = settings(

@@ -1,4 +1,7 @@
-"""Whether a request comes from the device that its session is bound to. Nothing here ends a session."""
+"""Whether a request comes from the device that its session is bound to. Nothing here ends a session.
+
+A spent refresh token ends no bound session: the key tells the owner from the thief, which rotation cannot.
+"""
 
 from dataclasses import replace
 from typing import NoReturn
@@ -6,16 +9,16 @@ from typing import NoReturn
 import sqlalchemy as sa
 
 from authapp.binding import incidents
-from authapp.binding.evidence import Evidence
 from authapp.binding.incidents import Incident
 from authapp.domain import ids
-from authapp.domain.devices import Client
+from authapp.domain.devices import Client, Evidence
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
+from authapp.domain.sessions.rules import PresentedToken
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction
-from authapp.infra import clock, trace
+from authapp.infra import clock, logs
 from authapp.infra.database.connections import OUTAGES
 
 # Once may not be enough: the answer that clears one tab's stale proof can take away the one that another has just got.
@@ -41,9 +44,9 @@ def require_device(tx: Transaction, session: Session) -> None:
     if binding.is_enforced:
         raise _refusal(tx, session)
     if evidence.is_excused:
-        trace.note_binding("would_delay")
+        logs.note_binding("would_delay")
     else:
-        trace.note_binding("would_refuse")
+        logs.note_binding("would_refuse")
         incidents.record(tx, session, Incident.OBSERVED)
 
 
@@ -71,7 +74,7 @@ def _refusal(tx: Transaction, session: Session) -> Refusal:
         return _delayed()
     if wanted := _ask_again(tx.client.evidence):
         return wanted
-    trace.note_binding("refused")
+    logs.note_binding("refused")
     incidents.record(tx, session, Incident.REFUSED)
     return tx.after_commit(Refusal("session_proof_missing"))
 
@@ -79,12 +82,12 @@ def _refusal(tx: Transaction, session: Session) -> Refusal:
 def _ask_again(evidence: Evidence) -> Refusal | None:
     if evidence.times_asked >= _TIMES_TO_ASK:
         return None
-    trace.note_binding("asked_again")
+    logs.note_binding("asked_again")
     return ProofWanted()
 
 
 def _delayed() -> Refusal:
-    trace.note_binding("delayed")
+    logs.note_binding("delayed")
     return Refusal("session_proof_delayed", retry_after=5)
 
 
@@ -105,7 +108,7 @@ def admits_to_page(services: Services, evidence: Evidence, session_id: str) -> b
     binding.learn_from(session, now)
     if _is_from_device(services, evidence, session, now):
         return True
-    trace.note_binding("page_refused" if binding.is_enforced else "would_refuse_page")
+    logs.note_binding("page_refused" if binding.is_enforced else "would_refuse_page")
     return not binding.is_enforced
 
 
@@ -138,3 +141,26 @@ def _is_from_device(services: Services, evidence: Evidence, session: Session, no
 
 def _has_permit(evidence: Evidence, session: Session) -> bool:
     return any(ids.digest(permit) == session.binding_permit for permit in evidence.permits)
+
+
+def key_decides(tx: Transaction, session: Session) -> bool:
+    return tx.services.binding.is_enforced and bool(session.binding_key)
+
+
+def take_back(tx: Transaction, session: Session, presented: PresentedToken) -> PresentedToken:
+    """Make a token current that only this request knows, for it to rotate. The caller holds the session's lock.
+
+    It takes a proof from after the token was spent. A copy of the cookies has none: its proof is as old as its token.
+    """
+    proofs = tx.client.evidence.proofs
+    proven_at = tx.services.binding.tickets.proven_generation(proofs, session.id, tx.now)
+    if proven_at is None:
+        # A permit let it in, and a spent token shows that two browsers may hold that permit.
+        withdraw_permit(tx, session)
+    if proven_at <= presented.token.generation:
+        require_newer_proof(tx.client.evidence)
+    token = replace(presented.token, generation=session.generation, secret=ids.new_secret())
+    sessions.update(tx.connection, session.id, token_digest=token.digest, paused_until=0)
+    logs.note_binding("taken_back")
+    incidents.record(tx, session, Incident.TAKEN_BACK)
+    return replace(presented, token=token)

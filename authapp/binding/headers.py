@@ -4,11 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from authapp.binding.evidence import NO_EVIDENCE, Evidence
-from authapp.binding.signatures import ALGORITHMS
+from authapp.binding.keys import ALGORITHMS
 from authapp.binding.tickets import PROOF_COOKIE_SECONDS, Tickets
 from authapp.domain import ids
-from authapp.domain.devices import DEVICE_ID_LIFETIME
+from authapp.domain.devices import DEVICE_ID_LIFETIME, NO_EVIDENCE, Evidence
 from authapp.flows.sessions.grants import Grant
 from authapp.settings import Settings
 

@@ -1,13 +1,64 @@
-"""A browser registers its key once, and from then on signs a challenge for each proof."""
+"""Check what a device signed: a JWT of type `dbsc+jwt`, whose `jti` is our offer or challenge.
 
+A browser registers its key once, and from then on signs a challenge for each proof.
+"""
+
+import json
 from dataclasses import dataclass
+from typing import Any
 
-from authapp.binding import signatures
-from authapp.binding.state import OFFER_SECONDS
+import jwt
+from jwt.utils import base64url_decode
+
+from authapp.binding.tickets import OFFER_SECONDS
 from authapp.domain.sessions import model as sessions
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.infra import clock, trace
+from authapp.infra import clock, logs
+
+# The public members of each algorithm's key. Nothing else that a browser sends is kept.
+_MEMBERS = {"ES256": ("kty", "crv", "x", "y"), "RS256": ("kty", "n", "e")}
+ALGORITHMS = tuple(_MEMBERS)
+_RSA_BITS = range(2048, 4097)
+_MAX_LENGTH = 4096
+_MALFORMED = (jwt.PyJWTError, LookupError, TypeError, ValueError, RecursionError)
+
+
+def key_in(unverified: str) -> str | None:
+    """The public key that a registration names in its header, as it is stored."""
+    try:
+        header = jwt.get_unverified_header(_within_limit(unverified))
+        key = {name: header["jwk"][name] for name in _MEMBERS[header["alg"]]}
+        return json.dumps({"alg": header["alg"], **key}) if _is_sound(header["alg"], key) else None
+    except _MALFORMED:
+        return None
+
+
+def signed_text(unverified: str, stored_key: str) -> str | None:
+    """None unless that key signed it, with the algorithm that it was registered for."""
+    try:
+        jwk = json.loads(stored_key)
+        signed = jwt.PyJWS().decode_complete(_within_limit(unverified), jwt.PyJWK(jwk).key, [jwk["alg"]])
+        text = json.loads(signed["payload"])["jti"]
+    except _MALFORMED:
+        return None
+    return text if isinstance(text, str) and signed["header"].get("typ") == "dbsc+jwt" else None
+
+
+def _is_sound(algorithm: str, key: dict[str, Any]) -> bool:
+    if not all(isinstance(value, str) for value in key.values()):
+        return False
+    if algorithm == "ES256":
+        return (key["kty"], key["crv"]) == ("EC", "P-256")
+    bits = int.from_bytes(base64url_decode(key["n"])).bit_length()
+    # A long exponent would make each check slow.
+    return key["kty"] == "RSA" and key["e"] == "AQAB" and bits in _RSA_BITS
+
+
+def _within_limit(unverified: str) -> str:
+    if len(unverified) > _MAX_LENGTH:
+        raise ValueError("too long")
+    return unverified
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -20,8 +71,8 @@ class Answer:
 def register(services: Services, signed: str) -> tuple[str, str]:
     """Returns the session's id and its first proof. The first key stays, so a replay gets nothing."""
     tickets, now, row = services.binding.tickets, clock.now(), sessions.table.c
-    key = signatures.key_in(signed)
-    offer = tickets.read_offer(signatures.signed_text(signed, key) or "") if key else None
+    key = key_in(signed)
+    offer = tickets.read_offer(signed_text(signed, key) or "") if key else None
     if not offer:
         raise Refusal("invalid_request", "Secure-Session-Response does not hold a signed offer of ours.")
     session_id, permit_digest = offer
@@ -32,7 +83,7 @@ def register(services: Services, signed: str) -> tuple[str, str]:
         generations = connection.scalars(statement.returning(row.generation)).all()
     if not generations:
         raise Refusal("invalid_request", "This offer was already taken, or has expired.")
-    trace.note_binding("registered")
+    logs.note_binding("registered")
     return session_id, tickets.proof(session_id, generations[0], now)
 
 
@@ -43,16 +94,16 @@ def prove(services: Services, session_id: str, signed: str) -> Answer | None:
         session = sessions.by_id(connection, session_id)
     if not (session and session.binding_key and session.is_live(now - clock.MAX_SKEW)):
         return None
-    answered = signatures.signed_text(signed, session.binding_key)
+    answered = signed_text(signed, session.binding_key)
     if not (answered and tickets.is_challenge(answered, session.id, now)):
-        trace.note_binding("bad_signature" if signed and not answered else "challenged")
+        logs.note_binding("bad_signature" if signed and not answered else "challenged")
         return Answer(tickets.challenge(session.id, now))
     if session.binding_permit or not session.bound_at:
         # Only now is it plain that the browser kept its key. The permit's cookie is left, since a late reply that
         # cleared it could take away the permit of a newer sign-in.
         with services.database.write() as connection:
             sessions.update(connection, session.id, binding_permit=None, bound_at=now)
-    trace.note_binding("proved")
+    logs.note_binding("proved")
     return Answer(
         tickets.challenge(session.id, now, answered), tickets.proof(session.id, session.generation, now)
     )

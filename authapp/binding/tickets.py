@@ -1,10 +1,15 @@
-"""Offers, challenges and proofs. Each is a few fields and an HMAC, so any node can check one and none is stored."""
+"""Offers, challenges and proofs. Each is a few fields and an HMAC, so any node can check one and none is stored.
+
+What each process keeps for device binding.
+"""
 
 import hmac
 from collections.abc import Sequence
 
-from authapp.infra import shapes
+from authapp.domain.sessions.model import Session
+from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
+from authapp.settings import Settings
 
 # A browser drops its proof after the first time, and then gets a new one before it sends anything. We take it until
 # the second, which allows for a slow request and another node's clock.
@@ -57,13 +62,43 @@ class Tickets:
         body = ".".join(map(str, fields))
         return f"{body}.{_tag(self._keys[0], kind, body)}"
 
-    def _read(self, kind: str, shape: type[shapes.T], unverified: str) -> shapes.T | None:
+    def _read(self, kind: str, shape: type[vault.T], unverified: str) -> vault.T | None:
         body, _, tag = unverified.rpartition(".")
         for key in self._keys if len(unverified) <= _MAX_LENGTH and unverified.isascii() else ():
             if hmac.compare_digest(_tag(key, kind, body), tag):
-                return shapes.from_fields(shape, body.split("."))
+                return vault.from_fields(shape, body.split("."))
         return None
 
 
 def _tag(key: bytes, kind: str, body: str) -> str:
     return hmac.digest(key, f"{kind} {body}".encode(), "sha256").hex()
+
+
+# How long after signing in a browser may register its key.
+OFFER_SECONDS = 120
+_REMEMBERED_SESSIONS = 8192
+
+
+class Binding:
+    def __init__(self, settings: Settings) -> None:
+        self.is_on = settings.device_binding != "off"
+        self.is_enforced = settings.device_binding == "enforce"
+        self.tickets = Tickets(settings.jwt_refresh_secret)
+        self._never_bound: set[str] = set()
+
+    def is_known_unbound(self, session_id: str) -> bool:
+        """It spares the pages of other browsers a query."""
+        return session_id in self._never_bound
+
+    def learn_from(self, session: Session, now: float) -> None:
+        if not session.binding_key and offer_is_over(session, now - 2 * MAX_SKEW):
+            if len(self._never_bound) >= _REMEMBERED_SESSIONS:
+                self._never_bound.clear()
+            self._never_bound.add(session.id)
+
+    def shows_as_bound(self, session: Session) -> bool:
+        return self.is_on and session.bound_at is not None
+
+
+def offer_is_over(session: Session, now: float) -> bool:
+    return now - session.created_at > OFFER_SECONDS

@@ -25,7 +25,8 @@ class _Commands(click.Group):
         return sorted(_SUMMARIES)
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        return getattr(importlib.import_module(f"authapp.cli.{name}"), name) if name in _SUMMARIES else None
+        module = "maintenance" if name in ("check", "cleanup", "stats") else name
+        return getattr(importlib.import_module(f"authapp.cli.{module}"), name) if name in _SUMMARIES else None
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -36,7 +37,7 @@ class _Commands(click.Group):
         from flask.cli import ScriptInfo
 
         from authapp.app import create_app
-        from authapp.cli.exits import EXPECTED_ERRORS, failure_of
+        from authapp.cli.output import EXPECTED_ERRORS, failure_of
 
         # Flask-Migrate loads the app even to show help, which has to work whatever the settings.
         only_help = "--" not in context.args and any(each in _HELP_OPTIONS for each in context.args)

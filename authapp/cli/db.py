@@ -6,13 +6,12 @@ import click
 from flask import current_app
 from flask_migrate.cli import db as migration_commands
 
-from authapp.cli.exits import Failure
-from authapp.cli.output import say
-from authapp.cli.parsed import parsed_by
+from authapp.cli.installation import parsed_by
+from authapp.cli.output import Failure, say
 from authapp.infra.database import move_tables, schema
 from authapp.infra.database.connections import Database
 from authapp.infra.database.safeguards import location_of_tables
-from authapp.settings.database_url import database_schema
+from authapp.settings.servers import database_schema
 
 # A copy, because the original is also the `flask db` of any app in this process.
 db = click.Group(

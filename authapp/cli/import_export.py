@@ -1,29 +1,262 @@
-"""`authapp users import` and `authapp users export`."""
+"""The options that tell `authapp users import` how to read its files.
+
+What `authapp users import` says before it writes, and afterwards.
+
+`authapp users import` and `authapp users export`.
+"""
 
 import contextlib
 import gc
+import io
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, starmap
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
 
-from authapp.cli import import_report
-from authapp.cli.exits import Exit, Failure
-from authapp.cli.import_options import import_options, options_of
 from authapp.cli.installation import OPERATOR, open_services
-from authapp.cli.output import counted, new_private_file, say, with_progress
-from authapp.flows.operator import listings
-from authapp.flows.operator.import_users.adding import Adding
-from authapp.flows.operator.import_users.checking import Check
-from authapp.flows.operator.import_users.tally import Tally
-from authapp.flows.operator.user_files.joining import Problem
-from authapp.flows.operator.user_files.writing import FORMATS, record_of
+from authapp.cli.output import Exit, Failure, counted, new_private_file, say, with_progress
+from authapp.domain.passwords import foreign
+from authapp.flows.operator import overview
 from authapp.flows.services import Services
+from authapp.importer.adding import Adding
+from authapp.importer.checking import Check, NamedUsers, Options
+from authapp.importer.columns import OURS, Choices
+from authapp.importer.reading import Summary
+from authapp.importer.rows import plain_name
+from authapp.importer.staging import Problem
+from authapp.importer.tally import Accepted, Tally
+from authapp.importer.values import DateOrder
+from authapp.importer.writing import FORMATS, record_of
+from authapp.settings import Settings
+from authapp.text_encoding import marked_encoding
+
+_MAX_SECRET_BYTES = 4096
+_SECRET_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _text_encoding(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+    try:
+        # Not codecs.lookup, which also knows codecs that are not for text.
+        io.TextIOWrapper(io.BytesIO(), name or "utf-8")
+    except (LookupError, ValueError):
+        raise click.BadParameter("Name an encoding such as cp1252, cp1251, mac-roman or shift-jis.") from None
+    return name
+
+
+def _pairs(
+    _context: click.Context, _option: click.Parameter, given: tuple[str, ...]
+) -> tuple[tuple[str, str], ...]:
+    pairs = tuple(
+        (ours.strip(), theirs.strip()) for ours, _, theirs in (each.partition("=") for each in given)
+    )
+    if not all(ours in OURS and plain_name(theirs) for ours, theirs in pairs):
+        raise click.BadParameter(f"Write OURS=THEIRS, where OURS is one of {', '.join(OURS)}.")
+    return pairs
+
+
+def _secret(_context: click.Context, _option: click.Parameter, path: Path | None) -> str | None:
+    if path is None:
+        return None
+    with path.open("rb") as file:
+        data = file.read(_MAX_SECRET_BYTES + 1)
+    if len(data) > _MAX_SECRET_BYTES:
+        raise click.BadParameter("The file is too long to hold only the secret.")
+    try:
+        return data.decode(marked_encoding(data) or "utf-8").removeprefix("\ufeff").rstrip("\r\n")
+    except UnicodeError:
+        raise click.BadParameter("Save the file as UTF-8.") from None
+
+
+def _firebase_config(context: click.Context, option: click.Parameter, path: Path | None) -> str | None:
+    text = _secret(context, option, path)
+    try:
+        return None if text is None else foreign.FirebaseConfig.parse(text).as_text()
+    except ValueError as error:
+        raise click.BadParameter(
+            f"{error} Copy the whole hash_config block from Firebase's console."
+        ) from None
+
+
+_OPTIONS = (
+    click.option(
+        "--column",
+        "mapped",
+        metavar="OURS=THEIRS",
+        multiple=True,
+        callback=_pairs,
+        help="Read one of our columns from the file's, given by its name or a dotted path.",
+    ),
+    click.option(
+        "--ignore-column",
+        "ignored",
+        metavar="NAME",
+        multiple=True,
+        help="Leave a column unread. A second factor in it still stops the import.",
+    ),
+    click.option(
+        "--firebase-hash-config",
+        type=_SECRET_FILE,
+        callback=_firebase_config,
+        help="A file with the project's password hash parameters.",
+    ),
+    click.option(
+        "--flask-security-salt-file",
+        "flask_security_salt",
+        type=_SECRET_FILE,
+        callback=_secret,
+        help="A file with the app's SECURITY_PASSWORD_SALT.",
+    ),
+    click.option(
+        "--try-password",
+        metavar="EMAIL",
+        help="Ask for this user's password, and stop unless it matches their hash.",
+    ),
+    click.option("--allow-no-passwords", is_flag=True, help="Go on even if nobody has a password."),
+    click.option(
+        "--allow-lost-second-factors",
+        is_flag=True,
+        help="Go on even if some second factors cannot be carried over.",
+    ),
+    click.option(
+        "--allow-lost-bans",
+        is_flag=True,
+        help="Go on with Auth0's hashes alone, which hold neither blocks nor second factors.",
+    ),
+    click.option(
+        "--lift-locks",
+        is_flag=True,
+        help="Let in the users whom the old system locked for a time, as Devise does after wrong passwords.",
+    ),
+    click.option(
+        "--encoding",
+        metavar="NAME",
+        callback=_text_encoding,
+        help="For a file that is neither UTF-8 nor UTF-16, such as cp1252.",
+    ),
+    click.option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy"]),
+        help="Whether 01/02/2024 starts with the day or the month.",
+    ),
+)
+
+
+def import_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def options_of(
+    *,
+    mapped: tuple[tuple[str, str], ...],
+    ignored: tuple[str, ...],
+    firebase_hash_config: str | None,
+    flask_security_salt: str | None,
+    try_password: str | None,
+    allow_no_passwords: bool,
+    allow_lost_second_factors: bool,
+    allow_lost_bans: bool,
+    lift_locks: bool,
+    encoding: str | None,
+    date_order: DateOrder | None,
+) -> Options:
+    secrets = {foreign.FIREBASE: firebase_hash_config, foreign.FLASK_SECURITY: flask_security_salt}
+    return Options(
+        encoding,
+        date_order,
+        Choices(mapped, ignored),
+        {scheme: secret for scheme, secret in secrets.items() if secret is not None},
+        Accepted(allow_no_passwords, allow_lost_second_factors, allow_lost_bans, lift_locks),
+        (try_password, _asked_password()) if try_password else None,
+    )
+
+
+def _asked_password() -> str:
+    if sys.stdin.isatty():
+        return str(click.prompt("Password to try", hide_input=True, err=True))
+    return sys.stdin.readline().rstrip("\r\n")
+
+
+def say_plan(check: Check, settings: Settings) -> None:
+    for summary in check.summaries:
+        _say_summary(summary)
+    for caveat in dict.fromkeys(each.system.caveat for each in check.summaries if each.system.caveat):
+        say(caveat, remark=True)
+    tally = check.tally
+    say(
+        f"New users: {tally.users:,}. With a password: {tally.with_password:,}. "
+        f"With none: {tally.users - tally.with_password:,}. With a second factor: {tally.with_second_factor:,}. "
+        f"Shut out: {tally.shut_out:,}.",
+        remark=True,
+    )
+    unverified = tally.unverified if settings.require_email_verification else 0
+    _say_counts(
+        {**tally.notes, "Who have to confirm their email address before they can sign in": unverified},
+        remark=True,
+    )
+    _say_named(
+        "Left out, because an account has another spelling of their email address",
+        check.existing.respelt,
+        "Check that it is the same person's.",
+    )
+    _say_named(
+        "Already there and able to sign in, though the files shut them out",
+        check.left_behind.not_shut_out,
+        "Shut each out with `authapp users disable EMAIL`.",
+    )
+    _say_named(
+        "Already there without the second factor that the files give them",
+        check.left_behind.without_factor,
+        "Ask them to set one up. Or, if the files hold its secret and the account is unused, "
+        "run `authapp users delete EMAIL` and import again.",
+    )
+
+
+def _say_named(label: str, users: NamedUsers, advice: str) -> None:
+    if users.count:
+        more = ", and more" if users.count > len(users.first_emails) else ""
+        say(f"{label}: {users.count:,} ({', '.join(users.first_emails)}{more}). {advice}", remark=True)
+
+
+def say_result(tally: Tally, already_there: int, bad_rows: int, dry_run: bool) -> None:
+    say(f"{'Would import' if dry_run else 'Imported'} {counted(tally.users, 'user')}.")
+    counts = {
+        "Of those, administrators": tally.admins,
+        "Of those, not administrators, because their role is not in lower case": tally.miscased_admins,
+        "Of those, without a password": tally.users - tally.with_password,
+        "Of those, with a second factor, but no recovery codes yet": tally.with_second_factor,
+        "Of those, without the second factor that they had": tally.lost_factors,
+        "Of those, shut out": tally.shut_out,
+        "Already there, and left alone": already_there,
+        "Bad rows skipped": bad_rows,
+    }
+    _say_counts(counts, remark=False)
+
+
+def _say_summary(summary: Summary) -> None:
+    kind = (
+        f"an export from {summary.system.name}"
+        if summary.system.name
+        else "a list of users from no known system"
+    )
+    say(f"Read {summary.name} as {kind}.", remark=True)
+    for ours, theirs in summary.read.items():
+        say(f"  {ours} from {', '.join(name[:80] for name in theirs)}", remark=True)
+    if unread := summary.wholly_unread():
+        say(f"Columns that are not read: {', '.join(name[:40] for name in unread)}.", remark=True)
+    _say_counts({f"Not users, but {what}": count for what, count in summary.skipped.items()}, remark=True)
+
+
+def _say_counts(counts: Mapping[str, int], *, remark: bool) -> None:
+    for label, count in counts.items():
+        if count:
+            say(f"{label}: {count:,}", remark=remark)
 
 
 @click.command("import")
@@ -45,7 +278,7 @@ def import_users(files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, 
     services = open_services(dry_run=dry_run, needs_every_table=False)
     with _cheap_collections(), contextlib.closing(Check(services, options)) as check:
         bad_rows = _count_bad_rows(check, files)
-        import_report.say_plan(check, services.settings)
+        say_plan(check, services.settings)
         if bad_rows and not skip_bad_rows:
             raise Failure(
                 f"{counted(bad_rows, 'bad row')}, so nothing was imported. Fix the file, or add --skip-bad-rows."
@@ -55,7 +288,7 @@ def import_users(files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, 
         if options.trial:
             say(f"The password of {options.trial[0]} matches.", remark=True)
         added = check.tally if dry_run else _add(services, check)
-    import_report.say_result(added, check.already_there + check.tally.users - added.users, bad_rows, dry_run)
+    say_result(added, check.already_there + check.tally.users - added.users, bad_rows, dry_run)
     if bad_rows:
         sys.exit(Exit.ROWS_SKIPPED)
 
@@ -127,19 +360,19 @@ def export_users(file: Path, format_name: str | None) -> None:
     `authapp users import` reads the result.
     """
     write, services = FORMATS[format_name or _format_of(file)], open_services()
-    records = starmap(record_of, with_progress(listings.users_to_export(services), "Users written"))
+    records = starmap(record_of, with_progress(overview.users_to_export(services), "Users written"))
     with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else new_private_file(file) as target:
         target.writelines(text.encode() for text in write(records))
         target.flush()
     if str(file) != "-":
         say(f"Exported the users to {file}.")
-    if count := listings.count_second_factors(services):
+    if count := overview.count_second_factors(services):
         say(
             f"Second factors are not exported, nor passkeys. Users who have one: {count:,}. "
             "Importing the file needs --allow-lost-second-factors.",
             remark=True,
         )
-    if count := listings.count_with_other_ways_in_alone(services):
+    if count := overview.count_with_other_ways_in_alone(services):
         say(f"No other way in is exported. Users who sign in without a password: {count:,}.", remark=True)
 
 

@@ -1,7 +1,11 @@
-"""Give a command the installation that the settings name."""
+"""Give a command the installation that the settings name.
+
+An option's type, made from one of our parsers.
+"""
 
 import logging
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -10,9 +14,9 @@ from authapp.app import create_app
 from authapp.cli.output import say
 from authapp.domain import ids
 from authapp.domain.audit import COMMAND_LINE
-from authapp.flows.operator import match_secrets
+from authapp.flows.operator import secret_keys
 from authapp.flows.operator.administer import Operator
-from authapp.flows.operator.match_secrets import Process
+from authapp.flows.operator.secret_keys import Process
 from authapp.flows.services import Services
 from authapp.infra.database import safeguards, schema
 from authapp.infra.database.placement import VERSION_TABLE, Placement, tables_in
@@ -37,7 +41,7 @@ def open_services(
     """Migrated, unless it is for a dry run, and with no background job."""
     services = _as_it_is(needs_every_table) if dry_run else _migrated()
     if not (dry_run or any_secrets):
-        match_secrets.admit(services, Process.COMMAND)
+        secret_keys.admit(services, Process.COMMAND)
     logging.getLogger("authapp").setLevel(logging.WARNING)
     return services
 
@@ -83,3 +87,15 @@ def _stand_in(secrets: dict[str, str]) -> Services:
     )
     site.runtime.prepare_database()
     return site.services
+
+
+def parsed_by(parser: Callable[[str], object]) -> Callable[[str], object]:
+    """Before 8.4, click would drop the message of the parser's ValueError."""
+
+    def parse(text: str) -> object:
+        try:
+            return parser(text)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return parse

@@ -13,14 +13,13 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from authapp.cli.exits import Failure
 from authapp.cli.installation import open_services
-from authapp.cli.output import counted, new_private_file, say, with_progress
+from authapp.cli.output import Failure, counted, new_private_file, say, with_progress
 from authapp.domain import known_secrets
-from authapp.flows.operator import match_secrets
-from authapp.flows.operator import reseal as resealing
-from authapp.flows.operator.reseal import SealedUnder
-from authapp.settings import webhooks
+from authapp.flows.operator import secret_keys
+from authapp.flows.operator import secret_keys as resealing
+from authapp.flows.operator.secret_keys import SealedUnder
+from authapp.settings import servers
 from authapp.settings.generated_secrets import new_secret_lines
 
 _KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
@@ -61,7 +60,7 @@ def generate(file: Path | None, key_type: str | None, webhook: bool) -> None:
     if webhook:
         if file or key_type:
             raise click.UsageError("--webhook takes neither a FILE nor --type.")
-        _print_env_lines(f"WEBHOOK_SECRET={webhooks.new_secret()}\n")
+        _print_env_lines(f"WEBHOOK_SECRET={servers.new_secret()}\n")
         return
     if file is None:
         if key_type:
@@ -93,7 +92,7 @@ def reseal() -> None:
     """
     services = open_services()
     found = Counter(with_progress(resealing.reseal(services), "Values"))
-    match_secrets.accept(services, [known_secrets.SECRET_KEY])
+    secret_keys.accept(services, [known_secrets.SECRET_KEY])
     say(f"Resealed {counted(found[SealedUnder.OLDER_KEY], 'value')}.")
     if lost := found[SealedUnder.NO_LISTED_KEY]:
         raise Failure(resealing.lost_key_advice(lost))
@@ -114,7 +113,7 @@ def accept(names: tuple[str, ...]) -> None:
       authapp keys accept JWT_ACCESS_SECRET
     """
     services = open_services(any_secrets=True)
-    match_secrets.accept(services, names)
+    secret_keys.accept(services, names)
     say(f"Accepted {', '.join(names)}. Restart every node with the same settings.")
     if known_secrets.SECRET_KEY in names and (lost := resealing.survey(services)[SealedUnder.NO_LISTED_KEY]):
         say(resealing.lost_key_advice(lost), remark=True)

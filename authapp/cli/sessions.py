@@ -7,7 +7,7 @@ import click
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import confirm, counted, json_option, print_records, say, with_progress
 from authapp.domain.sessions.model import EndReason, Session
-from authapp.flows.operator import administer, listings, match_secrets
+from authapp.flows.operator import administer, overview, secret_keys
 from authapp.flows.services import Services
 from authapp.infra import clock
 
@@ -28,7 +28,7 @@ def list_sessions(email: str | None, ended_too: bool, in_json: bool) -> None:
     services = open_services()
     user = None if email is None else administer.user_named(services, email)
     records = (
-        _record(services, *each) for each in listings.all_sessions(services, user, ended_too=ended_too)
+        _record(services, *each) for each in overview.all_sessions(services, user, ended_too=ended_too)
     )
     print_records(records, (*_COLUMNS, "end_reason") if ended_too else _COLUMNS, in_json=in_json)
 
@@ -48,7 +48,7 @@ def revoke(target: str | None, everyone: bool, yes: bool) -> None:
     if target is None:
         if not yes:
             confirm("Sign every user out of every device?")
-        match_secrets.forget_token_secrets(services)
+        secret_keys.forget_token_secrets(services)
         ended = sum(
             with_progress(administer.sign_out_everyone(services, OPERATOR), "Sessions ended", size=int)
         )

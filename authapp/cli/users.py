@@ -6,14 +6,14 @@ from typing import Any
 
 import click
 
-from authapp.cli.exits import Failure
 from authapp.cli.import_export import export_users, import_users
 from authapp.cli.installation import OPERATOR, open_services
-from authapp.cli.output import confirm, json_option, print_records, say
+from authapp.cli.output import Failure, confirm, json_option, print_records, say
 from authapp.domain.passwords.policy import MAX_LENGTH
 from authapp.domain.public_user import user_json
 from authapp.domain.users import User
-from authapp.flows.operator import administer, invite, listings
+from authapp.flows.account import invitations
+from authapp.flows.operator import administer, overview
 from authapp.infra.clock import rfc3339
 
 _COLUMNS = ("email", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
@@ -56,7 +56,7 @@ def invite_user(email: str, name: str | None, roles: tuple[str, ...]) -> None:
 
     It works even if registration is closed, and replaces any earlier invitation. A running server sends the message.
     """
-    sent = invite.invite(open_services(), OPERATOR, email, name=name, roles=_split(roles))
+    sent = invitations.invite(open_services(), OPERATOR, email, name=name, roles=_split(roles))
     say(f"Invited {sent.email}. The link works until {rfc3339(sent.expires_at)}.")
 
 
@@ -64,7 +64,7 @@ def invite_user(email: str, name: str | None, roles: tuple[str, ...]) -> None:
 @click.argument("email")
 def uninvite(email: str) -> None:
     """Withdraw an invitation that has not been accepted."""
-    invite.withdraw(open_services(), OPERATOR, email)
+    invitations.withdraw(open_services(), OPERATOR, email)
     say("Withdrew the invitation.")
 
 
@@ -74,7 +74,7 @@ def uninvite(email: str) -> None:
 @json_option
 def list_users(search: str | None, role: str | None, in_json: bool) -> None:
     """List users, or those whose email address or name holds SEARCH, or whose external id it is."""
-    found = listings.all_users(open_services(), search=search, role=role)
+    found = overview.all_users(open_services(), search=search, role=role)
     print_records(map(_record, found), _COLUMNS, in_json=in_json)
 
 

@@ -7,7 +7,7 @@ import click
 
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import confirm, counted, json_option, print_records, print_table, say
-from authapp.domain.webhooks.queue import Webhook
+from authapp.domain.webhooks import Webhook
 from authapp.flows.operator import webhooks as backlog
 from authapp.infra import clock
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from authapp.domain.characters import is_unsafe
+from authapp.domain.text import is_unsafe
 from authapp.errors import invalid
 
 # As JSON in a token. With the most roles and a long email address, that still fits a cookie's 4,096 bytes.

@@ -1,10 +1,14 @@
-"""Who is asking: the client record, and the browsers an account has been used from."""
+"""What a request brings to show that it comes from its session's device.
 
+Who is asking: the client record, and the browsers an account has been used from.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from authapp.binding.evidence import NO_EVIDENCE, Evidence
 from authapp.domain import ids, users
 from authapp.domain.device_names import MAX_USER_AGENT_LENGTH as MAX_USER_AGENT_LENGTH
 from authapp.domain.device_names import NO_HINTS as NO_HINTS
@@ -12,6 +16,21 @@ from authapp.domain.device_names import ClientHints as ClientHints
 from authapp.domain.device_names import Device, describe
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.infra.database.hot_statement import HotStatement
+
+
+class Evidence(NamedTuple):
+    """None of it is verified."""
+
+    proofs: Sequence[str] = ()
+    permits: Sequence[str] = ()
+    # The browser says that it could not get a proof just now. Anyone can say so.
+    is_excused: bool = False
+    # How often the request has been sent back for a proof.
+    times_asked: int = 0
+
+
+NO_EVIDENCE = Evidence()
+
 
 # Browsers keep no cookie for longer.
 DEVICE_ID_LIFETIME = 400 * 86400

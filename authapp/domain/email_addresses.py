@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from email_validator import EmailNotValidError, validate_email
 
-from authapp.domain.characters import ascii_digits, is_unsafe, visible
+from authapp.domain.text import ascii_digits, is_unsafe, visible
 from authapp.errors import Refusal, invalid
 
 MAX_EMAIL_LENGTH = 254

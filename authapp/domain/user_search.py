@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from authapp.domain import email_addresses, ids, users
-from authapp.domain.characters import is_unsafe, visible
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
-from authapp.domain.text import clean_roles
+from authapp.domain.text import clean_roles, is_unsafe, visible
 from authapp.domain.users import User
 from authapp.errors import invalid
 from authapp.infra.database.connections import Condition

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from flask import has_request_context
 
-from authapp.flows.operator.match_secrets import Process
+from authapp.flows.operator.secret_keys import Process
 from authapp.flows.services import Services
 from authapp.infra.database.connections import OUTAGES
 from authapp.settings import parsers

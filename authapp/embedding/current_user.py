@@ -9,9 +9,9 @@ from flask import has_request_context
 from authapp.domain import public_user
 from authapp.domain.users import User
 from authapp.embedding.calls import ready_services
-from authapp.embedding.visits import optional_visitor
-from authapp.flows.sessions.visitors import Visitor, user_of
 from authapp.infra.clock import as_datetime
+from authapp.page_session.identity import Visitor, user_of
+from authapp.page_session.visits import optional_visitor
 
 _FIELDS = ("is_authenticated", "is_anonymous", *(each.name for each in fields(public_user.User)))
 

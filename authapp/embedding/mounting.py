@@ -1,28 +1,123 @@
-"""Serve authapp's paths beside a host's.
+"""Where the host really is, for the links in mail, when PUBLIC_URL does not say.
+
+Anyone can send any Host header, and a reset link that followed it would hand them the account. So it is believed
+only where it agrees with the host's own configuration, or with the port that the server listens on.
+
+The host's links to authapp's pages. Each needs an app context.
+
+Serve authapp's paths beside a host's.
 
 authapp keeps a Flask app of its own, and the two meet only in WSGI. So neither sees the other's database
 extension, templates, hooks, error handlers or headers.
 """
 
+import logging
 import os
+import re
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from flask import Flask, request_finished
+import click
+from flask import Flask, has_request_context, request, request_finished
+from flask.cli import run_command
 from flask.templating import Environment
 from werkzeug.exceptions import HTTPException, NotFound
 from werkzeug.security import safe_join
 
 from authapp.app import build_app
-from authapp.embedding import urls, visits
+from authapp.embedding.calls import mounted_site
 from authapp.embedding.current_user import current_user
-from authapp.embedding.public_url import PublicUrlFinder
 from authapp.errors import Refusal
 from authapp.infra import resources
+from authapp.page_session import resume, visits
+from authapp.settings import Settings
+from authapp.settings.origins import web_origin
 from authapp.signals import user_updated
+from authapp.web import navigation
 from authapp.web.responses import refusal_response
+
+logger = logging.getLogger(__name__)
+
+_LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
+_HOST_AND_PORT = re.compile(r"([a-z0-9.-]+|\[::1\])(?::([0-9]{1,5}))?")
+
+
+class PublicUrlFinder:
+    def __init__(self, host: Flask, settings: Settings) -> None:
+        self._config, self._app_origin = host.config, settings.app_origin
+        self._last_host: str | None = None
+        self._confirmed: str | None = None
+        self._on_loopback = _origin_of_flask_run()
+        self._has_warned = False
+
+    def note(self, environ: WSGIEnvironment) -> None:
+        """Called for every request, since mail is also caused and sent outside them."""
+        if (host := environ.get("HTTP_HOST", "")) == self._last_host:
+            return
+        self._last_host, scheme, port = host, environ["wsgi.url_scheme"], environ.get("SERVER_PORT", "")
+        self._on_loopback = web_origin(f"{scheme}://localhost:{port}") or self._on_loopback
+        self._confirmed = self._confirm(host.lower(), scheme, port) or self._confirmed
+
+    def origin(self) -> str | None:
+        """None in a process that has been told nothing and has served nothing."""
+        if name := self._config["SERVER_NAME"]:
+            return web_origin(f"{self._config['PREFERRED_URL_SCHEME']}://{name}")
+        if has_request_context():
+            self.note(request.environ)
+        if not self._confirmed and self._on_loopback and not self._has_warned:
+            self._has_warned = True
+            logger.warning("Links in mail lead to %s. If that is wrong, set PUBLIC_URL.", self._on_loopback)
+        return self._confirmed or self._on_loopback
+
+    def _confirm(self, host: str, scheme: str, real_port: str) -> str | None:
+        if self._app_origin and self._app_origin.partition("://")[2] == host:
+            return self._app_origin
+        if not (parts := _HOST_AND_PORT.fullmatch(host)):
+            return None
+        name, port = parts.groups()
+        if name in _LOOPBACK or name.endswith(".localhost"):
+            is_real = (port or ("443" if scheme == "https" else "80")) == real_port
+            # A health check must not take the place of the name that people use.
+            return web_origin(f"{scheme}://{host}") if is_real and not self._public_names() else None
+        if name in self._public_names() and port in (None, real_port):
+            is_https = "https" in (scheme, self._config["PREFERRED_URL_SCHEME"])
+            return web_origin(f"{'https' if is_https else 'http'}://{host}")
+        return None
+
+    def _public_names(self) -> set[str]:
+        """Flask's TRUSTED_HOSTS, each taken as it is written: a wildcard would let a stranger choose."""
+        return {name.lower().lstrip(".") for name in self._config.get("TRUSTED_HOSTS") or ()} - {*_LOOPBACK}
+
+
+def _origin_of_flask_run() -> str | None:
+    """It sends waiting mail before its first request."""
+    context = click.get_current_context(silent=True)
+    if context is None or context.command is not run_command:
+        return None
+    return web_origin(
+        f"{'https' if context.params.get('cert') else 'http'}://localhost:{context.params['port']}"
+    )
+
+
+def login_url(next: str | None = None) -> str:
+    """The sign-in page, which leads on to `next`: by default, back to this page."""
+    mounted_site()
+    here = navigation.page_to_return_to() if has_request_context() and not next else None
+    return resume.own_url(resume.LOGIN_PAGE, next=next or here)
+
+
+def logout_url() -> str:
+    """Signs this browser out, as the target of a link or of a form."""
+    mounted_site()
+    return resume.own_url(resume.LOGOUT_PAGE)
+
+
+def account_url() -> str:
+    """The account pages."""
+    mounted_site()
+    return resume.own_url(resume.DEVICES_PAGE)
 
 
 def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
@@ -30,7 +125,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     if "authapp" in app.extensions:
         raise RuntimeError("This app already has authapp.")
     # Imported late, because it needs Alembic, which authapp by itself does without.
-    from authapp.infra.database.host_migrations import protect_own_tables
+    from authapp.infra.database.safeguards import protect_own_tables
 
     protect_own_tables()
     guest = build_app(settings, host=app)
@@ -46,7 +141,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
 
 def _add_template_globals(app: Flask) -> None:
     """Globals reach macros too, and cost a page nothing. A name that the host has taken stays the host's."""
-    ours = {each.__name__: each for each in (urls.login_url, urls.logout_url, urls.account_url)}
+    ours = {each.__name__: each for each in (login_url, logout_url, account_url)}
 
     def extended(environment: Environment) -> Environment:
         environment.globals.update({"current_user": current_user, **ours, **environment.globals})

@@ -10,7 +10,8 @@ from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
 from authapp.domain.user_search import UserFilter
 from authapp.embedding.calls import ready_services
-from authapp.flows.operator import administer, host_sessions, invite, overview
+from authapp.flows.account import invitations
+from authapp.flows.operator import administer, host_sessions, overview
 from authapp.flows.operator import update_user as updating
 from authapp.flows.operator.administer import Operator
 from authapp.web.account.links import checked_next
@@ -110,7 +111,7 @@ def invite_user(
     """Mail a link that creates the account, even if registration is closed. `next` is where it leads afterwards."""
     _check_types(roles=roles)
     with ready_services() as services:
-        invite.invite(
+        invitations.invite(
             services, _the_app(), email, name=name, roles=roles, claims=claims, next_url=checked_next(next)
         )
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from authapp.binding.state import Binding
+from authapp.binding.tickets import Binding
 from authapp.domain.limits import Limiter
-from authapp.domain.mail.composer import Composer
+from authapp.domain.mail import Composer
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.sessions.rotation import Rotation
@@ -16,9 +16,9 @@ from authapp.flows.host_app import HostApp
 from authapp.flows.sign_in.method import Method
 from authapp.infra.database.connections import Database
 from authapp.infra.geoip import GeoIp
-from authapp.infra.mail.transport import SmtpTransport
+from authapp.infra.mail import SmtpTransport
 from authapp.infra.vault import Vault
-from authapp.infra.webhooks.receiver import Receiver
+from authapp.infra.webhooks import Receiver
 from authapp.settings import Settings
 
 

@@ -10,20 +10,18 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, endings, invitations, limits, users
+from authapp.domain import audit, devices, endings, invitations, limits, mail, users, webhooks
 from authapp.domain.announcements import Announcement, Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
 from authapp.domain.limits import Bucket
-from authapp.domain.mail import outbox
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import page_checks, revocations
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import Profile, User
-from authapp.domain.webhooks import queue as webhooks
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.infra import clock
@@ -110,7 +108,7 @@ class Transaction:
         if ends.invitation_received:
             for email in {user.email, *self._withdraw(invitations.refused_for(self.connection, user.email))}:
                 audit.forget_invited(self.connection, email)
-                outbox.remove_invitations(self.connection, self.services.mail_vault, email)
+                mail.remove_invitations(self.connection, self.services.mail_vault, email)
         if not ends.sessions:
             return 0
         return self.end_sessions(sessions.of_user(user.id, other_than=keep_session), ends.sessions)
@@ -155,7 +153,7 @@ class Transaction:
         if not user.password_hash:
             facts["passwordless"] = "yes"
         vault, recipient = self.services.mail_vault, to or user.email
-        outbox.add(
+        mail.add(
             self.connection, vault, template, recipient, {**facts, **context}, user_id=user.id, now=self.now
         )
 

@@ -1,12 +1,56 @@
-"""Logs as one JSON object a line. JSON's escaping keeps users' text from forging a line or steering a terminal."""
+"""What the log and the metrics learn about the request in hand. Outside a request, notes go nowhere.
+
+Logs as one JSON object a line. JSON's escaping keeps users' text from forging a line or steering a terminal.
+"""
 
 import functools
 import json
 import logging
 import sys
 import time
+from contextvars import ContextVar
+from dataclasses import dataclass
 
-from authapp.infra import trace
+
+@dataclass(slots=True)
+class Trace:
+    request_id: str
+    # For a request that Flask does not route.
+    route: str = "unmatched"
+    refusal: str | None = None
+    refresh_outcome: str | None = None
+    # What the request had to do without Redis: "read" or "write".
+    redis_missed: str | None = None
+    # What device binding made of the request.
+    binding: str | None = None
+
+
+current: ContextVar[Trace | None] = ContextVar("trace", default=None)
+
+
+def note_route(route: str) -> None:
+    if trace := current.get():
+        trace.route = route
+
+
+def note_refusal(code: str) -> None:
+    if trace := current.get():
+        trace.refusal = code
+
+
+def note_refresh(outcome: str) -> None:
+    if trace := current.get():
+        trace.refresh_outcome = outcome
+
+
+def note_binding(outcome: str) -> None:
+    if trace := current.get():
+        trace.binding = outcome
+
+
+def note_redis_missed(operation: str) -> None:
+    if trace := current.get():
+        trace.redis_missed = operation
 
 
 class JsonFormatter(logging.Formatter):
@@ -21,7 +65,7 @@ class JsonFormatter(logging.Formatter):
             "message": record.getMessage(),
             **getattr(record, "fields", {}),
         }
-        if request := trace.current.get():
+        if request := current.get():
             line["request_id"] = request.request_id
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)

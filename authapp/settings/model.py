@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from authapp.settings import mail, origins, pages, passkeys, webhooks
+from authapp.settings import origins, servers
 from authapp.settings import parsers as parse
 from authapp.settings.cpu_quota import cpu_quota
-from authapp.settings.database_url import database_schema as parse_database_schema
-from authapp.settings.database_url import database_url as parse_database_url
 from authapp.settings.providers import Provider
 from authapp.settings.providers import names as parse_provider_names
 from authapp.settings.redis_url import redis_url as parse_redis_url
+from authapp.settings.servers import database_schema as parse_database_schema
+from authapp.settings.servers import database_url as parse_database_url
 
 SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
 
@@ -42,8 +42,8 @@ class Settings:
     redis_url: str | None = _setting(parse_redis_url)
 
     public_url: str = _setting(origins.public_url)
-    app_url: str | None = _setting(pages.app_url)
-    page_cookie_path: str = _setting(pages.cookie_path)
+    app_url: str | None = _setting(origins.app_url)
+    page_cookie_path: str = _setting(origins.cookie_path)
     host: str = _setting(parse.host, "127.0.0.1")
     port: int = _setting(parse.integer(1, 65535), "8000")
     web_concurrency: int = _setting(parse.integer(1, 256), str(min(max(usable_cores(), 2), 8)))
@@ -73,17 +73,17 @@ class Settings:
     allow_registration: bool = _setting(parse.switch, "true")
     require_email_verification: bool = _setting(parse.switch, "false")
     require_mfa: bool = _setting(parse.switch, "false")
-    passkey_rp_id: str = _setting(passkeys.rp_id)
+    passkey_rp_id: str = _setting(origins.rp_id)
     providers: tuple[Provider, ...] = _setting(parse_provider_names, "")
 
-    smtp_url: str | None = _setting(mail.smtp_url)
-    mail_from: str | None = _setting(mail.mailbox)
+    smtp_url: str | None = _setting(servers.smtp_url)
+    mail_from: str | None = _setting(servers.mailbox)
     geoip_database: Path | None = _setting(parse.existing_file)
     app_name: str = _setting(parse.line, "authapp")
     theme_dir: Path | None = _setting(parse.existing_folder)
 
-    webhook_url: str | None = _setting(webhooks.url)
-    webhook_secret: tuple[bytes, ...] = _setting(webhooks.keys, "")
+    webhook_url: str | None = _setting(servers.url)
+    webhook_secret: tuple[bytes, ...] = _setting(servers.keys, "")
 
     retention: int = _setting(parse.duration, "60d")
     cleanup_interval: int = _setting(parse.positive_duration, "6h")
@@ -135,7 +135,7 @@ class Settings:
     @cached_property
     def passkey_origins(self) -> tuple[str, ...]:
         """Empty where browsers allow no passkeys. A port of * stands for any."""
-        usable = passkeys.usable_origins(self.passkey_rp_id, (self.public_origin, *self.allowed_origins))
+        usable = origins.usable_origins(self.passkey_rp_id, (self.public_origin, *self.allowed_origins))
         return (*usable, "http://localhost:*") if self.guesses_public_url else usable
 
     def warnings(self) -> list[str]:

@@ -1,6 +1,13 @@
-"""PUBLIC_URL and ALLOWED_ORIGINS."""
+"""PUBLIC_URL and ALLOWED_ORIGINS.
+
+APP_URL and PAGE_COOKIE_PATH.
+
+PASSKEY_RP_ID, the domain that passkeys are made for, and the origins on which they work.
+"""
 
 import re
+from collections.abc import Iterable
+from urllib.parse import urlsplit
 
 from authapp.settings.parsers import listed, split_url
 
@@ -57,3 +64,53 @@ def _origin_and_path(text: str, allowed: str, schemes: tuple[str, ...] = _WEB_SC
     host = f"[{host}]" if ":" in host else host
     port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"
     return f"{url.scheme}://{host}{port}", url.path.rstrip("/")
+
+
+_URL = re.compile(r"((?i:https?)://[^/?#\\]+)?(/(?![/\\])[!-\[\]-~]*)?")
+
+
+def app_url(text: str) -> str:
+    match = _URL.fullmatch(text)
+    origin = web_origin(match[1]) if match and match[1] else ""
+    if not match or origin is None:
+        raise ValueError("must be a path such as /notes, or an http:// or https:// URL, in ASCII")
+    return origin + (match[2] or "/")
+
+
+def cookie_path(text: str) -> str:
+    if not re.fullmatch(r"/|(/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)+/?", text):
+        raise ValueError("must be a path such as / or /account")
+    return text.rstrip("/") or "/"
+
+
+def covers(cookie_path: str, path: str) -> bool:
+    """Whether a browser sends a cookie of the first path with a request for the second."""
+    return cookie_path == "/" or f"{path}/".startswith(f"{cookie_path}/")
+
+
+# A last label that is a number would make it an IP address.
+_is_domain = re.compile(r"localhost|([a-z0-9_-]+\.)+[a-z][a-z0-9-]*").fullmatch
+
+
+def rp_id(text: str) -> str:
+    if not _is_domain(text.lower()):
+        raise ValueError(
+            "must be a domain such as example.com, with no scheme or port, and not an IP address"
+        )
+    return text.lower()
+
+
+def passkeys_covers(domain: str, host: str) -> bool:
+    return host == domain or (domain != "localhost" and host.endswith(f".{domain}"))
+
+
+def usable_origins(domain: str, origins: Iterable[str]) -> tuple[str, ...]:
+    """Browsers allow passkeys only on the domain or below it, and only over https or on localhost."""
+    return tuple(origin for origin in origins if _is_domain(domain) and _is_usable(domain, origin))
+
+
+def _is_usable(domain: str, origin: str) -> bool:
+    url = urlsplit(origin)
+    host = url.hostname or ""
+    is_local = url.scheme == "http" and host.rpartition(".")[2] == "localhost"
+    return (url.scheme == "https" or is_local) and passkeys_covers(domain, host)

@@ -17,10 +17,10 @@ from authapp.domain import ids
 from authapp.domain.devices import DEVICE_ID_LIFETIME
 from authapp.domain.sessions.model import EndReason
 from authapp.errors import Refusal
-from authapp.flows.sessions.cookie_jar import CookieJar
+from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.grants import Grant
 from authapp.settings import Settings
-from authapp.settings.pages import covers
+from authapp.settings.origins import covers
 
 Header = tuple[str, str]
 

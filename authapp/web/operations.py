@@ -4,11 +4,10 @@ import hmac
 
 from flask import Blueprint, Response, current_app
 
-from authapp.binding.figures import share_for_metrics
+from authapp.binding.incidents import share_for_metrics
 from authapp.errors import Refusal
 from authapp.infra.database import schema
-from authapp.web.bearer import unverified_bearer_token
-from authapp.web.context import services
+from authapp.web.context import services, unverified_bearer_token
 from authapp.web.openapi import replies
 from authapp.web.openapi.description import (
     METRICS_TOKEN,

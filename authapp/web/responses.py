@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from flask import Response
 
 from authapp.errors import Refusal
-from authapp.infra import trace
+from authapp.infra import logs
 from authapp.web.cookies import Header
 
 # An encoded body, and its headers.
@@ -42,7 +42,7 @@ def refusal_response(refusal: Refusal, headers: Sequence[Header] = ()) -> Respon
 
 
 def refusal_headers(refusal: Refusal) -> list[Header]:
-    trace.note_refusal(refusal.code)
+    logs.note_refusal(refusal.code)
     if refusal.status == 401:
         sent_no_token = refusal.code.endswith("_missing") or refusal.code in (
             "invalid_credentials",

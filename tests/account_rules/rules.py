@@ -5,7 +5,7 @@ from authapp.flows.operator import host_sessions
 from authapp.flows.sessions.start import SessionOptions
 from authapp.infra.database.connections import metadata
 from tests.account_rules.world import BY_MAIL, DIRECT, FIRST_STEPS, NONE, Secret, without_a_trace
-from tests.protection.steps import forgot
+from tests.support.steps import forgot
 
 ONLY_THE_OWNER = "nobody gets in without something that the account's present owner holds"
 STAYS_REFUSED = "what was refused once stays refused"

@@ -21,8 +21,8 @@ from tests.account_rules.world import (
     Secret,
     entry_of,
 )
-from tests.protection.steps import forgot
 from tests.support.authenticator import Key
+from tests.support.steps import forgot
 
 UNFINISHED = ("waiting sign-in", "set-up")
 EVERYTHING_PENDING = (*MAILED, *UNFINISHED)

@@ -8,11 +8,16 @@ import pytest
 from authapp.domain.endings import RULES, Cause, Ends
 from authapp.domain.tokens.one_time import Purpose
 from authapp.errors import Refusal
-from authapp.flows.operator import administer, invite, update_user
+from authapp.flows.account import invitations
+from authapp.flows.operator import administer, update_user
 from authapp.flows.operator.administer import Operator
 from authapp.infra import clock
 from authapp.infra.database.connections import metadata
-from tests.protection.steps import (
+from tests.support.authenticator import with_passkey
+from tests.support.devices import EMAIL, PASSWORD, outcome
+from tests.support.servers import ROOT
+from tests.support.site import OPERATOR, at_once, token_in
+from tests.support.steps import (
     NEW_EMAIL,
     NEW_PASSWORD,
     code_for,
@@ -24,10 +29,6 @@ from tests.protection.steps import (
     reset_token,
     second_step,
 )
-from tests.support.authenticator import with_passkey
-from tests.support.devices import EMAIL, PASSWORD, outcome
-from tests.support.servers import ROOT
-from tests.support.site import OPERATOR, at_once, token_in
 
 DEAD_LINK = (400, "link_invalid")
 # Whoever adds a table has to say here whether it holds anything pending, and if so give that a column in the table.
@@ -77,7 +78,7 @@ def accept(site, token):
 def invited_by_an_administrator(site):
     administer.create_user(site.services, OPERATOR, "root@example.com", None, roles=["admin"])
     admin = administer.create_user(site.services, OPERATOR, "bo@example.com", PASSWORD, roles=["admin"])
-    invite.invite(site.services, Operator(admin.id, auth_time=clock.now()), EMAIL, roles=["admin"])
+    invitations.invite(site.services, Operator(admin.id, auth_time=clock.now()), EMAIL, roles=["admin"])
     return admin, token_in(last_mail(site))
 
 
@@ -89,7 +90,7 @@ def test_an_invitation_ends_with_its_senders_power(site, lost, regained):
     update_user.update_user(site.services, OPERATOR, admin.id, lost)
     assert ("invitation_withdrawn", EMAIL) in site.events()
     update_user.update_user(site.services, OPERATOR, admin.id, regained)
-    assert accept(site, token) == DEAD_LINK and invite.waiting(site.services, limit=9, offset=0) == []
+    assert accept(site, token) == DEAD_LINK and invitations.waiting(site.services, limit=9, offset=0) == []
 
 
 def test_an_invitation_that_the_last_release_only_hid_stays_dead(site):
@@ -122,15 +123,15 @@ def test_an_invitation_that_an_account_stood_in_the_way_of_stays_refused(site):
 
 
 def test_deleting_an_account_takes_its_invitation_out_of_the_log_and_the_outbox(site):
-    invite.invite(site.services, OPERATOR, EMAIL)
-    invite.invite(site.services, OPERATOR, NEW_EMAIL)
+    invitations.invite(site.services, OPERATOR, EMAIL)
+    invitations.invite(site.services, OPERATOR, NEW_EMAIL)
     assert outcome(site.registered().call("DELETE", "/auth/profile")) == 204
     assert [message["To"] for message in site.take_mail()] == [NEW_EMAIL]
     assert EMAIL not in dump(site) and ("user_invited", NEW_EMAIL) in site.events()
 
 
 def test_a_look_alike_account_cannot_cancel_an_invitation(site):
-    invite.invite(site.services, OPERATOR, "bo@mail.example")
+    invitations.invite(site.services, OPERATOR, "bo@mail.example")
     token = token_in(last_mail(site))
     assert outcome(site.registered("bo@maıl.example").call("DELETE", "/auth/profile")) == 204
     assert accept(site, token) == 201
@@ -219,7 +220,7 @@ def test_no_invitation_slips_past_a_reset(site):
             intruders[number].http.post("/account/admin/invitations/new", data=form)
 
     at_once([*(partial(keep_inviting, number) for number in range(4)), lambda: reset(site.device(), link)])
-    assert ("password_reset", None) in site.events() and invite.waiting(
+    assert ("password_reset", None) in site.events() and invitations.waiting(
         site.services, limit=9, offset=0
     ) == []
 
@@ -237,7 +238,7 @@ def test_a_set_up_is_only_for_the_session_that_began_it(site):
 
 @pytest.mark.parametrize("invited", ["ali7@example.com", "ali٧@example.com"])
 def test_whoever_registers_an_invited_email_address_cannot_wipe_the_log(site, invited):
-    invite.invite(site.services, OPERATOR, invited)
+    invitations.invite(site.services, OPERATOR, invited)
     site.registered("ali7@example.com").call("DELETE", "/auth/profile")
     left = site.sql("SELECT kind, actor, detail, ip FROM events WHERE kind LIKE '%invit%' ORDER BY number")
     assert left == [("user_invited", "command line", None, None), ("invitation_withdrawn", None, None, None)]

@@ -4,14 +4,15 @@ import pytest
 
 from authapp.domain.email_addresses import is_same_mailbox
 from authapp.errors import Refusal
-from authapp.flows.operator import administer, invite, update_user
-from tests.cli.terminal import Terminal
-from tests.protection.steps import confirm_address, last_mail, reset, reset_token
+from authapp.flows.account import invitations
+from authapp.flows.operator import administer, update_user
 from tests.providers.steps import entered, links_of
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.devices import EMAIL, outcome
 from tests.support.provider import visit
 from tests.support.site import OPERATOR, token_in
+from tests.support.steps import confirm_address, last_mail, reset, reset_token
+from tests.support.terminal import Terminal
 
 PLAIN, IN_PUNYCODE, DOTTED = "kim@clinic.example", "kim@xn--clinic-ryd.example", "kim@cli\u0307nic.example"
 # Tidying turns each into the plain one, and each can be a mailbox of its own.
@@ -99,12 +100,12 @@ def test_a_name_is_measured_as_it_is_stored(site, provider):
     assert site.device().register(name=grows * 60).json["fields"] == {"name": "Use at most 100 characters."}
     assert site.registered("bo@example.com", name=shrinks * 100).user["name"] == "é" * 100
     with pytest.raises(Refusal, match="at most 100"):
-        invite.invite(site.services, OPERATOR, EMAIL, name=grows * 60)
+        invitations.invite(site.services, OPERATOR, EMAIL, name=grows * 60)
     provider.claims = {"name": grows * 60}
     assert entered(site, provider).user["name"] == "\u091c\u093c" * 50
 
 
 def test_an_invitation_keeps_the_long_name_that_the_last_release_stored(site, provider):
-    invite.invite(site.services, OPERATOR, EMAIL)
+    invitations.invite(site.services, OPERATOR, EMAIL)
     site.sql("UPDATE invitations SET name = :name", name="\u091c\u093c" * 60)
     assert len(entered(site, provider, invitation=token_in(last_mail(site))).user["name"]) == 120

@@ -4,11 +4,11 @@ import pytest
 
 from authapp.errors import Refusal
 from authapp.flows.operator import administer
-from authapp.methods.passkeys import managing
-from tests.protection.steps import enrol
+from authapp.methods.passkeys import flows
 from tests.support.authenticator import with_passkey
 from tests.support.devices import outcome
 from tests.support.site import OPERATOR
+from tests.support.steps import enrol
 
 LAST = (409, "last_way_in")
 
@@ -31,7 +31,7 @@ def test_the_last_passkey_that_works_goes_only_after_the_dead_ones(site, owner):
     key = with_passkey(owner)
     assert remove(owner, key) == LAST
     with pytest.raises(Refusal, match="passkey for another domain"):
-        managing.remove_as_operator(site.services, OPERATOR, owner.user["id"], key.id)
+        flows.remove_as_operator(site.services, OPERATOR, owner.user["id"], key.id)
     assert outcome(key.sign_in(site.device())) == 200
     assert [remove(owner, each) for each in (*owner.dead_keys, key)] == [204] * 3
     assert outcome(site.device().login()) == 200

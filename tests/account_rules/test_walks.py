@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from authapp.domain import audit, email_addresses, endings, invitations
 from authapp.domain.endings import Cause
-from authapp.flows.account import second_factor
+from authapp.flows.account import credentials
 from authapp.flows.sign_in import register
 from authapp.methods.totp.authenticators import Authenticator
 from tests.account_rules import rules
@@ -105,7 +105,7 @@ def _leaving_invitations_in_the_log(patch):
 
 
 def _allowing_any_removal(patch):
-    patch.setattr(second_factor, "_can_pass_second_step", lambda *_: True)
+    patch.setattr(credentials, "_can_pass_second_step", lambda *_: True)
 
 
 # How to put it back, and what the walks then have to say.

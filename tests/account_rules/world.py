@@ -14,9 +14,9 @@ from authapp.domain.devices import Client
 from authapp.flows.operator import host_sessions
 from authapp.flows.sessions.start import SessionOptions
 from authapp.infra.database.connections import metadata
-from tests.protection.steps import code_for, field_of, secret_on
 from tests.support.provider import visit
 from tests.support.site import link_in, text_of, token_in
+from tests.support.steps import code_for, field_of, secret_on
 
 ORIGIN = "http://auth.site.localhost:8000"
 RP_IDS = ("auth.site.localhost", "site.localhost")

@@ -9,11 +9,11 @@ from authapp.flows.jobs.clean_up import clean_up
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.operator import administer
 from tests.admin.scene import ADMIN, new_admin, page_of, words
-from tests.cli.terminal import Terminal
-from tests.protection.steps import tally
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.site import DAY, OPERATOR, at_once, link_in, token_in
+from tests.support.steps import tally
+from tests.support.terminal import Terminal
 
 INVALID = (400, "link_invalid")
 

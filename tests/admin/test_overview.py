@@ -6,7 +6,7 @@ import pytest
 
 from authapp.domain import statistics
 from authapp.flows.operator import overview
-from authapp.web.admin.chart import chart_of
+from authapp.web.admin.overview import chart_of
 from tests.admin.scene import ADMIN, add_events, add_sessions, add_users, words
 from tests.support.backends import sqlite_only
 from tests.support.site import DAY, MINUTE

@@ -1,8 +1,8 @@
 import pytest
 
 from authapp.flows.operator import administer, overview
-from authapp.flows.sessions import sign_out_in_batches
-from authapp.flows.sessions.sign_out_in_batches import HOLD_SECONDS, resume_sign_outs, under_way
+from authapp.flows.sessions import sign_out_everyone
+from authapp.flows.sessions.sign_out_everyone import HOLD_SECONDS, resume_sign_outs, under_way
 from tests.admin.scene import ADMIN, ADMIN_EMAIL, add_sessions, add_users, words
 from tests.support.backends import sqlite_only
 from tests.support.devices import PASSWORD, RemoteDevice, outcome
@@ -16,8 +16,8 @@ REVOKED = (401, "session_revoked")
 @pytest.fixture
 def crowd(site, monkeypatch):
     """More batches than fit in one turn."""
-    monkeypatch.setattr(sign_out_in_batches, "BATCH", 10)
-    monkeypatch.setattr(sign_out_in_batches, "BATCHES_IN_A_TURN", 2)
+    monkeypatch.setattr(sign_out_everyone, "BATCH", 10)
+    monkeypatch.setattr(sign_out_everyone, "BATCHES_IN_A_TURN", 2)
     add_sessions(site, add_users(site, 7), 45)
 
 
@@ -68,7 +68,7 @@ def test_orders_that_overlap_end_each_session_once(site, crowd):
 @sqlite_only
 def test_a_server_answers_after_one_turn_and_finishes_in_the_background(site, admin, serve):
     add_sessions(
-        site, add_users(site, 100), sign_out_in_batches.BATCH * (sign_out_in_batches.BATCHES_IN_A_TURN + 1)
+        site, add_users(site, 100), sign_out_everyone.BATCH * (sign_out_everyone.BATCHES_IN_A_TURN + 1)
     )
     browser = RemoteDevice(serve().url)
     browser.login(ADMIN_EMAIL, PASSWORD)

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from tests.protection.steps import enrol, first_step, reset_token
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome
+from tests.support.steps import enrol, first_step, reset_token
 
 BAD_REQUEST = (400, "invalid_request")
 NOT_TEXT = [None, 1, True, [], {}]

@@ -5,7 +5,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from authapp.domain.tokens.checked_secrets import CheckedSecret, register_with_pyjwt
+from authapp.domain.tokens.signing_keys import CheckedSecret, register_with_pyjwt
 
 
 def test_a_public_key_is_still_no_hmac_secret():

@@ -10,8 +10,10 @@ from authapp.domain.devices import Client
 from authapp.errors import Refusal
 from authapp.flows.operator import administer, host_sessions
 from authapp.flows.sessions.start import SessionOptions
-from tests.cli.terminal import Terminal
-from tests.protection.steps import (
+from tests.support.backends import sqlite_only
+from tests.support.devices import PASSWORD, outcome
+from tests.support.site import OPERATOR, token_in
+from tests.support.steps import (
     LIMITED,
     WRONG,
     code_for,
@@ -22,9 +24,7 @@ from tests.protection.steps import (
     reset,
     reset_token,
 )
-from tests.support.backends import sqlite_only
-from tests.support.devices import PASSWORD, outcome
-from tests.support.site import OPERATOR, token_in
+from tests.support.terminal import Terminal
 
 PLAIN, CAPITALS = "yasin@example.com", "YASİN@example.com"
 DOTTED, DOTLESS, WIDE = "yasi\u0307n@example.com", "yasın@example.com", "ｙａｓｉｎ@example.com"

@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from tests.host_pages.conftest import HostSite
+from tests.page_session.conftest import HostSite
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.binding import ORIGIN, Chrome
 

@@ -4,9 +4,9 @@ import re
 
 from authapp.flows.operator.check.settings import check_settings
 from tests.binding.steps import incidents, is_signed_in, opens
-from tests.operations.watching import METRICS_TOKEN, scrape
 from tests.support.binding import Browser, Chrome
 from tests.support.devices import outcome
+from tests.support.watching import METRICS_TOKEN, scrape
 
 BINDING_ONE = {"registered": 1, "challenged": 1, "proved": 1}
 

@@ -5,12 +5,12 @@ import pytest
 import authapp
 from authapp.methods.providers.protocol import client_of
 from tests.binding.steps import MISSING, is_shown_as_bound
-from tests.protection.steps import code_for, enrol, field_of, login_with_code
 from tests.support.authenticator import with_passkey
 from tests.support.binding import ORIGIN, Browser, Chrome
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.provider import StandIn, set_out
 from tests.support.site import token_in
+from tests.support.steps import code_for, enrol, field_of, login_with_code
 
 
 def elsewhere(site):

@@ -9,11 +9,11 @@ from authapp.flows.operator import administer
 from authapp.infra import clock
 from tests.admin.scene import add_events, add_users
 from tests.browser.stage import serving
-from tests.protection.steps import code_for, enrol, forgot, last_mail, page_behind
 from tests.support.devices import FIREFOX_ON_MAC, PASSWORD, SAFARI_ON_IPHONE
 from tests.support.places import write_geoip_database
 from tests.support.servers import free_port
 from tests.support.site import DAY, HOUR, MINUTE, OPERATOR, Site
+from tests.support.steps import code_for, enrol, forgot, last_mail, page_behind
 
 OWNER, ADMINISTRATOR = "you@example.com", "root@example.com"
 LONG_EMAIL = "accounts.payable.department@subsidiary.international.example.com"

@@ -1,9 +1,9 @@
 """The second factor, and the rest of the account, through the client."""
 
 from tests.browser.stage import CREDENTIALS, REFRESH, call_api, wait_for_changes
-from tests.protection.steps import NEW_EMAIL, NEW_PASSWORD, code_for, last_mail
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.site import HOUR, MINUTE, token_in
+from tests.support.steps import NEW_EMAIL, NEW_PASSWORD, code_for, last_mail
 
 
 def call(tab, method, *arguments):

@@ -4,10 +4,10 @@ from playwright.sync_api import expect
 from werkzeug import Request, Response
 
 from tests.browser.stage import REFRESH, serving, sign_in_on_page
-from tests.protection.steps import last_mail
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import free_port
 from tests.support.site import MINUTE, link_in
+from tests.support.steps import last_mail
 
 
 def test_refresh_in_another_tab_does_not_undo_a_reauthentication_on_the_pages(stage, clock):

@@ -16,7 +16,7 @@ from werkzeug.utils import redirect
 
 import authapp
 from tests.browser.stage import _BLANK, _START_CLIENT, CREDENTIALS, Network, sign_in_on_page
-from tests.host_pages.conftest import HostSite
+from tests.page_session.conftest import HostSite
 from tests.support.binding import REGISTER, Browser
 from tests.support.browser import _DISABLED_FEATURES
 from tests.support.devices import EMAIL

@@ -6,10 +6,10 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.browser.stage import CREDENTIALS, REFRESH, call_api, sign_in_on_page, wait_for_changes
-from tests.protection.steps import code_for
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import wait_until
 from tests.support.site import MINUTE
+from tests.support.steps import code_for
 
 with_and_without_javascript = pytest.mark.parametrize(
     "javascript", [True, False], ids=["script", "no script"]

@@ -5,8 +5,8 @@ from werkzeug import Response
 
 from authapp.methods.providers.protocol import client_of
 from tests.browser.test_accessibility import APP_URL, faults_of
-from tests.protection.steps import code_for
 from tests.support.provider import StandIn
+from tests.support.steps import code_for
 
 LONG_LABEL = "International Subsidiary Staff Directory"
 

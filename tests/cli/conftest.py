@@ -1,7 +1,7 @@
 import pytest
 
-from tests.cli.terminal import Terminal
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
+from tests.support.terminal import Terminal
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ from authapp.flows.jobs.clean_up import AlreadyRunning, clean_up, clean_up_if_du
 from authapp.flows.operator import administer
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database import batches
-from tests.protection.steps import REVOKED, dump, reset, reset_token
 from tests.support.backends import both_backends, postgres_only
 from tests.support.devices import outcome
 from tests.support.servers import ROOT, Node, free_port, wait_until
 from tests.support.site import DAY, HOUR, MINUTE
+from tests.support.steps import REVOKED, dump, reset, reset_token
 
 
 def count(site, table):

@@ -8,9 +8,9 @@ import pytest
 from authapp.infra.database import batches
 from authapp.settings import load_settings
 from authapp.settings.env_file import read_env_file
-from tests.protection.steps import code_for, enrol, login_with_code
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, outcome
+from tests.support.steps import code_for, enrol, login_with_code
 
 NEW_KEY = "n" * 32
 

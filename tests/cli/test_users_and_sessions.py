@@ -9,11 +9,11 @@ import pytest
 
 from authapp.flows.operator import administer
 from authapp.infra.database import batches
-from tests.protection.steps import REVOKED, WRONG, enrol, reset, reset_token
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import environment
 from tests.support.site import DAY, OPERATOR
+from tests.support.steps import REVOKED, WRONG, enrol, reset, reset_token
 
 BOB = "bob@example.com"
 

@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
-from tests.cli.terminal import Terminal
 from tests.databases.host import Host
+from tests.support.terminal import Terminal
 
 
 @pytest.fixture

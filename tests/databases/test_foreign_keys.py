@@ -9,11 +9,11 @@ import pytest
 import sqlalchemy as sa
 
 import authapp
-from tests.cli.terminal import Terminal
 from tests.databases.host import Host
 from tests.support.backends import postgres_only
 from tests.support.devices import EMAIL, Device, outcome
 from tests.support.servers import ROOT
+from tests.support.terminal import Terminal
 
 pytestmark = postgres_only
 

@@ -6,9 +6,9 @@ import sqlite3
 import psycopg
 import pytest
 
-from authapp.flows.jobs.watch_database import try_to_write
 from authapp.infra.database import postgres, sqlite
 from authapp.infra.database.connections import OUTAGES
+from authapp.runtime import try_to_write
 from tests.support.devices import outcome
 
 

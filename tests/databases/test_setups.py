@@ -10,7 +10,7 @@ from hypothesis import settings as examples
 from hypothesis import strategies as st
 
 from authapp import SettingsError, create_app
-from authapp.settings.database_url import database_url
+from authapp.settings.servers import database_url
 from tests.conftest import SECRETS
 from tests.support.backends import postgres_only
 from tests.support.devices import Device, outcome

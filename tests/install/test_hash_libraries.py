@@ -7,9 +7,9 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
-from tests.cli.terminal import Terminal
 from tests.support.backends import sqlite_only
 from tests.support.servers import ROOT
+from tests.support.terminal import Terminal
 
 
 def about_passwords(settings, exits):

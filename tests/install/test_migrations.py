@@ -9,11 +9,11 @@ from alembic.script import ScriptDirectory
 from authapp import create_app
 from authapp.infra.database import schema
 from authapp.infra.database.connections import metadata
-from tests.cli.terminal import Terminal
 from tests.support.backends import postgres_only, sqlite_only
 from tests.support.devices import outcome
 from tests.support.postgres_cluster import query
 from tests.support.servers import ROOT
+from tests.support.terminal import Terminal
 
 FIRST_RELEASE = json.loads((Path(__file__).parent / "written_by_0001.json").read_text())
 

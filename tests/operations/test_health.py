@@ -1,9 +1,9 @@
 """/healthz and /readyz, as the database and Redis come and go."""
 
-from tests.operations.watching import METRICS_TOKEN, scrape
 from tests.support.backends import postgres_only
 from tests.support.devices import outcome
 from tests.support.proxy import Relay
+from tests.support.watching import METRICS_TOKEN, scrape
 
 READY = {"status": "ok", "database": "ok", "redis": "ok"}
 

@@ -10,10 +10,10 @@ import pyotp
 import pytest
 
 from authapp.infra.logs import JsonFormatter
-from tests.operations.watching import METRICS_TOKEN, log_lines, scrape
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
 from tests.support.servers import wait_until
 from tests.support.site import MINUTE, token_in
+from tests.support.watching import METRICS_TOKEN, log_lines, scrape
 
 
 def send_raw(node, request):

@@ -10,11 +10,11 @@ import authapp as package
 from authapp.domain import known_secrets
 from authapp.errors import DatabaseUnusable
 from authapp.settings.model import SECRET_NAMES
-from tests.cli.terminal import Terminal
-from tests.protection.steps import code_for, enrol, login_with_code
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, Device, outcome
 from tests.support.site import at_once
+from tests.support.steps import code_for, enrol, login_with_code
+from tests.support.terminal import Terminal
 
 NEW, APPS_OWN = "n" * 32, "the-app's-own-" + "k" * 32
 GENERATED = dict.fromkeys(SECRET_NAMES, "")

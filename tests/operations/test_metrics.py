@@ -6,11 +6,11 @@ import signal
 
 import pytest
 
-from tests.operations.watching import METRICS_TOKEN, log_lines, scrape, workers_of
 from tests.support.backends import postgres_only
 from tests.support.devices import RemoteDevice, outcome
 from tests.support.servers import ROOT, wait_until
 from tests.support.site import MINUTE, at_once
+from tests.support.watching import METRICS_TOKEN, log_lines, scrape, workers_of
 
 VERIFIED = ("requests_total", "GET", "/auth/verify", "200")
 

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 import trustme
 
-from tests.operations.watching import METRICS_TOKEN, log_lines
 from tests.support.devices import EMAIL, RemoteDevice, outcome
 from tests.support.nginx import Nginx
 from tests.support.servers import ROOT, free_port
 from tests.support.site import MINUTE, token_in
+from tests.support.watching import METRICS_TOKEN, log_lines
 
 
 @pytest.fixture

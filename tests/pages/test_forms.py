@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from tests.protection.steps import dump, field_of
 from tests.support.backends import sqlite_only
+from tests.support.steps import dump, field_of
 
 pytestmark = sqlite_only
 

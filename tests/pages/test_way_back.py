@@ -6,10 +6,10 @@ from urllib.parse import quote, urlencode, urljoin, urlsplit
 
 import pytest
 
-from tests.protection.steps import NEW_EMAIL, NEW_PASSWORD, code_for, enrol, field_of, last_mail
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD
 from tests.support.site import HOUR, link_in
+from tests.support.steps import NEW_EMAIL, NEW_PASSWORD, code_for, enrol, field_of, last_mail
 
 APP = "http://localhost:5173"
 ORDERS = f"{APP}/orders?page=2&sort=new#top"

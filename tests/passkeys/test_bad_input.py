@@ -8,10 +8,10 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from fido2 import cose
 
-from tests.protection.steps import dump
 from tests.support.authenticator import SYNCED, USUAL, Key, text, with_passkey
 from tests.support.backends import sqlite_only
 from tests.support.devices import outcome
+from tests.support.steps import dump
 
 MALFORMED, STALE, REJECTED = (400, "invalid_request"), (400, "challenge_invalid"), (403, "passkey_invalid")
 JUNK = [

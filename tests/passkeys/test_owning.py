@@ -6,8 +6,12 @@ import pytest
 
 from authapp.flows.operator import administer
 from authapp.infra.clock import rfc3339
-from authapp.methods.passkeys import adding
-from tests.protection.steps import (
+from authapp.methods.passkeys import flows
+from tests.support.authenticator import Key, text, with_passkey
+from tests.support.backends import sqlite_only
+from tests.support.devices import PASSWORD, outcome
+from tests.support.site import MINUTE, OPERATOR, at_once, text_of, token_in
+from tests.support.steps import (
     NEW_PASSWORD,
     WRONG,
     confirm_address,
@@ -19,10 +23,6 @@ from tests.protection.steps import (
     subjects,
     tally,
 )
-from tests.support.authenticator import Key, text, with_passkey
-from tests.support.backends import sqlite_only
-from tests.support.devices import PASSWORD, outcome
-from tests.support.site import MINUTE, OPERATOR, at_once, text_of, token_in
 
 LAST, NOT_RECENT = (409, "last_way_in"), (403, "reauthentication_required")
 
@@ -88,7 +88,7 @@ def test_no_passkey_overwrites_another(site, monkeypatch):
     copy.raw_id = key.raw_id
     assert outcome(copy.add_to(site.registered("bob@example.com"))) == (409, "passkey_exists")
     assert outcome(key.sign_in(site.device())) == 200
-    monkeypatch.setattr(adding, "MAX_PER_USER", 1)
+    monkeypatch.setattr(flows, "MAX_PER_USER", 1)
     one_more = owner.call("POST", "/auth/passkeys", {"credential": Key().create(options)})
     assert tally([one_more, owner.call("POST", "/auth/passkey-options")]) == {(409, "too_many_passkeys"): 2}
 

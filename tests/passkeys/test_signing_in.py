@@ -7,13 +7,13 @@ import pytest
 
 from authapp.errors import SettingsError
 from authapp.flows.operator import administer
-from tests.cli.terminal import Terminal
-from tests.protection.steps import dump, first_step, second_step, tally
 from tests.support.authenticator import CAN_SYNC, PRESENT, SYNCED, USUAL, VERIFIED, Key, with_passkey
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import environment
 from tests.support.site import HOUR, MINUTE, OPERATOR, at_once
+from tests.support.steps import dump, first_step, second_step, tally
+from tests.support.terminal import Terminal
 
 LOGIN, OPTIONS = "/auth/login/passkey", "/auth/login/passkey/options"
 INVALID, STALE = (401, "passkey_invalid"), (400, "challenge_invalid")

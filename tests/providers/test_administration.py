@@ -3,11 +3,11 @@
 import pytest
 
 from authapp.flows.operator import administer
-from tests.protection.steps import NEW_PASSWORD, reset, reset_token
 from tests.providers.steps import count, entered, links_of
 from tests.support.devices import PASSWORD, outcome
 from tests.support.provider import visit
 from tests.support.site import MINUTE, OPERATOR, text_of
+from tests.support.steps import NEW_PASSWORD, reset, reset_token
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import pytest
 
 from authapp.flows.operator import administer
 from authapp.flows.operator.update_user import update_user
-from tests.protection.steps import NEW_PASSWORD, first_step, last_mail, reset, reset_token
 from tests.providers.steps import LINK, count, entered, links_of
 from tests.support.authenticator import with_passkey
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.provider import visit
 from tests.support.site import OPERATOR, link_in, token_in
+from tests.support.steps import NEW_PASSWORD, first_step, last_mail, reset, reset_token
 
 
 @pytest.fixture

@@ -14,10 +14,10 @@ import sqlalchemy as sa
 import authapp
 from authapp.binding import keys
 from authapp.domain.sessions.rotation import Rotation
-from tests.operations.watching import METRICS_TOKEN, scrape
 from tests.support.backends import sqlite_only
 from tests.support.binding import DeviceKey
 from tests.support.devices import PASSWORD, Device, outcome
+from tests.support.watching import METRICS_TOKEN, scrape
 
 SEED, STEPS = 10, 500
 APP_ORIGIN = "https://app.example"

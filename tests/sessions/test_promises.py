@@ -8,13 +8,12 @@ import pytest
 
 from authapp.binding import keys
 from authapp.binding.checks import ProofWanted
-from authapp.binding.evidence import Evidence
 from authapp.binding.tickets import PROOF_SECONDS
 from authapp.domain import ids
-from authapp.domain.devices import Client
+from authapp.domain.devices import Client, Evidence
 from authapp.domain.sessions.model import Transport
 from authapp.errors import Refusal
-from authapp.flows.sessions.cookie_jar import CookieJar
+from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.refresh import refresh
 from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline

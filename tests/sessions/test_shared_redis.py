@@ -5,13 +5,13 @@ import subprocess
 
 import pytest
 
-from authapp.domain.sessions import blacklist, blacklist_keys
-from tests.cli.terminal import Terminal
+from authapp.domain.sessions import blacklist
 from tests.sessions.test_redis_failover import redis_says, sign_out
 from tests.sessions.test_revocation import REVOKED, answers
 from tests.support.backends import postgres_only
 from tests.support.postgres_cluster import PgBouncer, Standby
 from tests.support.servers import Postgres, Redis
+from tests.support.terminal import Terminal
 
 pytestmark = postgres_only
 
@@ -92,9 +92,9 @@ def test_sqlite_files_at_one_path_are_told_apart(make_site, tmp_path):
     """As in two containers."""
     path = tmp_path / "authapp.db"
     database = make_site(DATABASE_URL=f"sqlite:///{path}").services.database
-    first = blacklist_keys.keys_of(database)
+    first = blacklist.keys_of(database)
     shutil.copy(path.rename(tmp_path / "first.db"), path)
-    assert blacklist_keys.keys_of(database).marker != first.marker
+    assert blacklist.keys_of(database).marker != first.marker
 
 
 def test_staging_copy_with_the_same_secrets_and_sessions(site, make_site, settings, postgres, namesake):

@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import trustme
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from authapp.settings.webhooks import new_secret
+from authapp.settings.servers import new_secret
 
 
 @dataclass

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from authapp import create_app
 from authapp.domain.audit import COMMAND_LINE
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
-from authapp.flows.operator import match_secrets
+from authapp.flows.operator import secret_keys
 from authapp.flows.operator.administer import Operator
 from authapp.infra import clock
 from tests.support.devices import EMAIL, Device
@@ -48,7 +48,7 @@ class Site:
     def accept_secret_key(self, key):
         """As `authapp keys accept SECRET_KEY` does when the old one is lost."""
         settings = dataclasses.replace(self.services.settings, secret_key=(key,))
-        match_secrets.accept(dataclasses.replace(self.services, settings=settings), ["SECRET_KEY"])
+        secret_keys.accept(dataclasses.replace(self.services, settings=settings), ["SECRET_KEY"])
 
     def close(self):
         self.runtime.stop()

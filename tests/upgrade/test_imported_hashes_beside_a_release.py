@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.test_other_systems import BOB, EXPORTS, OLD
+from tests.importer.test_other_systems import BOB, EXPORTS, OLD
 from tests.support.devices import outcome
 from tests.upgrade.installation import Person
 from tests.upgrade.releases import RECORDS, TODAY

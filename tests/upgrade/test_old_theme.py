@@ -7,9 +7,9 @@ import jinja2
 import pyotp
 import pytest
 
-from authapp.flows.operator.invite import invite
+from authapp.flows.account.invitations import invite
 from authapp.methods.providers.protocol import client_of
-from authapp.settings.webhooks import new_secret
+from authapp.settings.servers import new_secret
 from tests.providers.steps import CONFIRM, LINK, entered, links_of
 from tests.support.authenticator import with_passkey
 from tests.support.backends import sqlite_only

@@ -4,9 +4,9 @@ import pytest
 import standardwebhooks.webhooks
 
 from authapp.infra import clock
-from tests.cli.terminal import Terminal
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.receiver import Receiver
+from tests.support.terminal import Terminal
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from authapp.domain.devices import Client
 from authapp.domain.users import Profile
 from authapp.errors import Refusal, SettingsError
 from authapp.flows.transaction import begin
-from authapp.settings.webhooks import new_secret
+from authapp.settings.servers import new_secret
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, outcome
 from tests.support.receiver import Receiver

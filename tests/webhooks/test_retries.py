@@ -7,10 +7,10 @@ from email.utils import formatdate
 import pytest
 import sqlalchemy as sa
 
+from authapp.domain import webhooks
 from authapp.domain.announcements import Change
-from authapp.domain.webhooks import queue
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
-from authapp.infra.webhooks import posting
+from authapp.infra import webhooks as posting
 from tests.support.backends import both_backends, postgres_only
 from tests.support.devices import EMAIL
 from tests.support.receiver import reply
@@ -190,7 +190,7 @@ def test_a_round_reads_only_the_start_of_a_large_backlog(site, clock):
     statements = []
     with site.services.database.read() as connection:
         sa.event.listen(connection, "before_cursor_execute", lambda *given: statements.append(given[2:4]))
-        assert len(queue.due(connection, clock.now, 100)) == 100
+        assert len(webhooks.due(connection, clock.now, 100)) == 100
         statement, parameters = statements[-1]
         plan = "\n".join(connection.exec_driver_sql(f"EXPLAIN {statement}", parameters).scalars())
     assert "Seq Scan" not in plan and "Sort" not in plan

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import bcrypt
 
-from authapp.domain.passwords import foreign, keyed
-from authapp.domain.passwords.hash_queue import HashQueue
+from authapp.domain.passwords import foreign
 from authapp.errors import invalid
+from authapp.infra.hash_queue import HashQueue
 from authapp.infra.vault import Vault
 
 logger = logging.getLogger(__name__)
@@ -51,9 +51,9 @@ class PasswordHasher:
 
     def refuse_if_unusable(self, stored: str) -> None:
         """For a hash from elsewhere. No message repeats it: it may be a password in the wrong column."""
-        if keyed.is_firebase_hash(stored):
+        if foreign.is_firebase_hash(stored):
             return
-        stored = stored.removeprefix(keyed.FLASK_SECURITY)
+        stored = stored.removeprefix(foreign.FLASK_SECURITY)
         if ours := _BCRYPT_HASH.fullmatch(stored):
             is_affordable = int(ours["rounds"]) <= max(self._rounds, foreign.MAX_BCRYPT_ROUNDS)
         elif theirs := foreign.parse(stored):
@@ -81,21 +81,21 @@ class PasswordHasher:
         return Verdict(correct=True, better_hash=self._hash(normalised))
 
     def _matches(self, password: bytes, stored: str | None) -> bool:
-        if not (stored and stored.startswith(keyed.SCHEMES)):
+        if not (stored and stored.startswith(foreign.SCHEMES)):
             return _matches(password, stored)
-        text, _, sealed = stored.partition(keyed.BEFORE_SEALED)
+        text, _, sealed = stored.partition(foreign.BEFORE_SEALED)
         if not (secret := self._vault and self._vault.unseal(sealed)):
             logger.error("An imported password hash was sealed under a SECRET_KEY that is not listed")
             return False
-        if text.startswith(keyed.FIREBASE):
-            return keyed.firebase_matches(password, text, secret) and not password.endswith(b"\0")
-        inner = text.removeprefix(keyed.FLASK_SECURITY)
-        return any(_matches(each, inner) for each in keyed.flask_security_inputs(password, secret))
+        if text.startswith(foreign.FIREBASE):
+            return foreign.firebase_matches(password, text, secret) and not password.endswith(b"\0")
+        inner = text.removeprefix(foreign.FLASK_SECURITY)
+        return any(_matches(each, inner) for each in foreign.flask_security_inputs(password, secret))
 
     def _work_left(self, stored: str | None) -> list[int]:
         """The bcrypt costs to spend after a miss, so that a quick answer does not give an account away."""
         if ours := _BCRYPT_HASH.fullmatch(
-            keyed.without_secret(stored or "").removeprefix(keyed.FLASK_SECURITY)
+            foreign.without_secret(stored or "").removeprefix(foreign.FLASK_SECURITY)
         ):
             # Each step doubles the work, so these and the hash's own add up to the present cost.
             return list(range(int(ours["rounds"]), self._rounds))

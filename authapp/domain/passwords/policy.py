@@ -1,14 +1,109 @@
-"""What a new password must be. There are no rules about kinds of characters."""
+"""The shapes that guessers try first. Every function takes lower-case text, and is quick on the longest password.
+
+What a new password must be. There are no rules about kinds of characters.
+"""
 
 import functools
 import gzip
 import re
 import unicodedata
+from collections.abc import Iterator
 from importlib.resources import files
 
 from authapp.domain.email_addresses import folded
-from authapp.domain.passwords import patterns
 from authapp.errors import invalid
+
+_TRACKS = (
+    "abcdefghijklmnopqrstuvwxyz",
+    "абвгдежзийклмнопрстуфхцчшщъыьэюя",
+    "01234567890",
+    "13579",
+    "024680",
+    "~!@#$%^&*()_+",
+    # Keyboards: along the rows, down the columns, zigzag, and the number pad.
+    "`1234567890-=",
+    "qwertyuiop[]asdfghjkl;'zxcvbnm,./",
+    "qwertzuiopüasdfghjklöäyxcvbnm",
+    "azertyuiopqsdfghjklmwxcvbn",
+    "йцукенгшщзхъфывапролджэячсмитьбю",
+    "1qaz2wsx3edc4rfv5tgb6yhn7ujm8ik,9ol.0p;/",
+    "!qaz@wsx#edc$rfv%tgb^yhn&ujm",
+    "qazwsxedcrfvtgbyhnujmikolp",
+    "1q2w3e4r5t6y7u8i9o0p",
+    "1a2b3c4d5e6f7g8h9i",
+    "789456123",
+    "147258369",
+    "741852963",
+)
+_ALL_TRACKS = "\n".join(each * 2 for track in _TRACKS for each in (track, track[::-1]))
+_SHORTEST_RUN, _MOST_RUNS = 3, 3
+
+_DAY, _YEAR = "(?:0?[1-9]|[12][0-9]|3[01])", "(?:19|20)?[0-9]{2}"
+_MONTH = (
+    "(?:0?[1-9]|1[0-2]|jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+_ORDERS = ((_YEAR, _MONTH, _DAY), (_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR), ("(?:19|20)[0-9]{2}",) * 2)
+_DATE = re.compile("|".join("[-./_, ]{0,2}".join(order) for order in _ORDERS))
+
+_AFFIX = re.compile(r"[\W_]{0,3}([0-9]*)[\W_]{0,3}")
+_LONGEST_AFFIX, _MOST_FREE_DIGITS = 14, 4
+# "1" stands for either letter.
+_LOOKALIKES = [str.maketrans("@4310$5!7", f"aae{one}ossit") for one in "il"]
+
+
+def stems(text: str) -> Iterator[str]:
+    """`text`, and what is left of it without a usual beginning or ending, such as "1!" or "@2024"."""
+    sizes = range(min(_LONGEST_AFFIX + 1, len(text)))
+    endings = [size for size in sizes if _is_affix(text[len(text) - size :])]
+    for start in (size for size in sizes if _is_affix(text[:size])):
+        # Something long at both ends is no longer usual.
+        yield from (
+            text[start : len(text) - end]
+            for end in endings
+            if min(start, end) <= 1 and start + end < len(text)
+        )
+
+
+def readings(text: str) -> set[str]:
+    """`text` forwards, backwards, and with "p@ssw0rd" read as "password"."""
+    return {text, text[::-1], *(text.translate(table) for table in _LOOKALIKES)}
+
+
+def repeated_part(text: str) -> str | None:
+    """The shortest text of which `text` is two or more copies; the last may be cut short."""
+    sizes = range(1, len(text) // 2 + 1)
+    return next((text[:size] for size in sizes if text.startswith(text[size:])), None)
+
+
+def is_sequence(text: str, *, strays: int = 0) -> bool:
+    """Whether it is a few runs such as "abcd", "4321", "qwer" or "aaa", with at most `strays` other characters."""
+    at, runs = 0, 0
+    while at < len(text) and runs <= _MOST_RUNS and strays >= 0:
+        if (length := _run_length(text, at)) >= _SHORTEST_RUN:
+            at, runs = at + length, runs + 1
+        else:
+            at, strays = at + 1, strays - 1
+    return 0 < runs <= _MOST_RUNS and strays >= 0
+
+
+def is_date(text: str) -> bool:
+    return bool(_DATE.fullmatch(text))
+
+
+def _run_length(text: str, at: int) -> int:
+    end = at + 1
+    while end < len(text) and text[at : end + 1] in _ALL_TRACKS:
+        end += 1
+    return max(end, len(text) - len(text[at:].lstrip(text[at]))) - at
+
+
+def _is_affix(text: str) -> bool:
+    if not (match := _AFFIX.fullmatch(text)):
+        return False
+    digits = match[1]
+    return len(digits) <= _MOST_FREE_DIGITS or is_sequence(digits) or is_date(digits)
+
 
 MIN_LENGTH = 8
 MAX_LENGTH = 1024
@@ -21,7 +116,7 @@ _COMMON = "That password is too common: it is among the first that attackers try
 _PERSONAL = "A password made of your email address or this site's name is too easy to guess."
 _REPEAT = "Repeating a few characters or a common word is too easy to guess."
 _SEQUENCE = "A sequence such as 1234, abcd or a row of keys is too easy to guess."
-_DATE = "A date is too easy to guess."
+_POLICY_DATE = "A date is too easy to guess."
 _WORD = (
     "A common word is too easy to guess, even with digits or symbols added or swapped in. "
     "Try a few unrelated words."
@@ -50,26 +145,26 @@ def _weakness(password: str, personal: set[str]) -> str | None:
         return _COMMON
     if reason := _pattern_in(text, personal):
         return reason
-    if any(_is_weak_repeat(stem, personal) for stem in _ends_of(list(patterns.stems(text)))):
+    if any(_is_weak_repeat(stem, personal) for stem in _ends_of(list(stems(text)))):
         return _REPEAT
     return None
 
 
 def _pattern_in(text: str, personal: set[str]) -> str | None:
-    stems = set(patterns.stems(text))
-    words = {reading for stem in stems for reading in patterns.readings(stem)}
+    cores = set(stems(text))
+    words = {reading for stem in cores for reading in readings(stem)}
     if not personal.isdisjoint(words):
         return _PERSONAL
     if len(set(text)) == 1:
         return _REPEAT
-    if patterns.is_date(text):
-        return _DATE
-    if patterns.is_sequence(text, strays=min(_MOST_STRAYS, len(text) // 3)):
+    if is_date(text):
+        return _POLICY_DATE
+    if is_sequence(text, strays=min(_MOST_STRAYS, len(text) // 3)):
         return _SEQUENCE
     # Most of a number would otherwise count as an ending.
-    if any(len(stem) >= MIN_LENGTH - 2 and patterns.is_date(stem) for stem in stems if not text.isdigit()):
-        return _DATE
-    if any(patterns.is_sequence(stem) for stem in stems if not text.isdigit()):
+    if any(len(stem) >= MIN_LENGTH - 2 and is_date(stem) for stem in cores if not text.isdigit()):
+        return _POLICY_DATE
+    if any(is_sequence(stem) for stem in cores if not text.isdigit()):
         return _SEQUENCE
     if any(len(word) >= _SHORTEST_WORD and not word.isdigit() and _is_listed(word) for word in words):
         return _WORD
@@ -82,7 +177,7 @@ def _ends_of(stems: list[str]) -> set[str]:
 
 
 def _is_weak_repeat(text: str, personal: set[str]) -> bool:
-    if len(text) < _SHORTEST_WORD or not (part := patterns.repeated_part(text)):
+    if len(text) < _SHORTEST_WORD or not (part := repeated_part(text)):
         return False
     return len(part) < MIN_LENGTH or _is_listed(part) or bool(_pattern_in(part, personal))
 

@@ -1,4 +1,11 @@
-"""Revoked sessions in Redis: a copy of the database's record, believed only while it is known to be whole.
+"""The blacklist's names in Redis, which must be the same on every node and tell installations apart.
+
+Nothing stored can do that, since a staging copy has the same rows and may have the same secrets. Nor can
+DATABASE_URL, since nodes may reach one database by several names. So the database server is asked.
+
+Put entries and editions into the blacklist's set on one server.
+
+Revoked sessions in Redis: a copy of the database's record, believed only while it is known to be whole.
 
 All entries are in one sorted set, so a flush or an eviction takes all of them or none. The set also holds
 its *edition*, a random number that is drawn anew for each of the server's terms as a primary. A marker key,
@@ -7,20 +14,168 @@ complete. They agree unless the set was lost, the server restarted or changed it
 the set with the database lately; and then the database answers.
 """
 
+import hashlib
 import logging
+import secrets
+import socket
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
+from itertools import islice
+from pathlib import Path
 
-from authapp.domain.sessions import blacklist_writes as writes
+import sqlalchemy as sa
+
 from authapp.domain.sessions import revocations
-from authapp.domain.sessions.blacklist_keys import Keys, keys_of, keys_without
 from authapp.domain.sessions.revocations import Entries
-from authapp.infra import trace
+from authapp.infra import logs
 from authapp.infra.database.connections import OUTAGES, Database
 from authapp.infra.redis.link import RedisLink
-from authapp.infra.redis.server import REDIS_ERRORS, REPLICATION, RedisConnection, RedisTimeout
+from authapp.infra.redis.server import (
+    REDIS_ERRORS,
+    REPLICATION,
+    Command,
+    RedisConnection,
+    RedisRefusal,
+    RedisServer,
+    RedisTimeout,
+    is_primary,
+)
+
+# The start time tells a server from a clone of its disk, which has the same system identifier.
+_WHICH_DATABASE = sa.text(
+    "SELECT datname, oid, CAST(extract(epoch FROM pg_postmaster_start_time()) AS text) "
+    "FROM pg_catalog.pg_database WHERE datname = current_database()"
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Keys:
+    # Installations whose databases have one name share this set.
+    entries: str
+    # Nodes of version 0.1 name the set after DATABASE_URL. None where that is the same set.
+    entries_by_url: str | None
+    marker: str
+    turn: str
+    installation: str
+
+    @property
+    def sets(self) -> list[str]:
+        return [self.entries, self.entries_by_url] if self.entries_by_url else [self.entries]
+
+    def own(self, session_id: str) -> str:
+        """The entry which says that it was this installation that revoked the session."""
+        return f"{self.installation}:{session_id}"
+
+
+def keys_of(database: Database) -> Keys:
+    if database.is_sqlite:
+        path = Path(database.engine.url.database or "").resolve()
+        return _keys(database, str(path), _which_file(path))
+    with database.read() as connection:
+        name, *which = connection.execute(_WHICH_DATABASE).one()
+    return _keys(database, name, (*which, database.schema))
+
+
+def keys_without(database: Database) -> Keys:
+    """For when it is out. Nobody vouches under these, but what is written under them is seen."""
+    return _keys(database, database.engine.url.database or "", None)
+
+
+def _keys(database: Database, name: str, identity: object) -> Keys:
+    installation = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
+    prefix, by_url = (f"authapp:{{{each}}}" for each in (name, database.engine.url.database))
+    return Keys(
+        entries=f"{prefix}:revoked",
+        entries_by_url=f"{by_url}:revoked" if by_url != prefix else None,
+        marker=f"{prefix}:in-sync:{installation}",
+        turn=f"{prefix}:syncing:{installation}",
+        installation=installation,
+    )
+
+
+def _which_file(path: Path) -> tuple[object, ...]:
+    machine = socket.gethostname()
+    with suppress(OSError):
+        # Containers that share a file have different host names, and ones that do not may have the same.
+        machine = Path("/proc/sys/kernel/random/boot_id").read_text()
+    with suppress(OSError):
+        status = path.stat()
+        return machine, status.st_dev, status.st_ino
+    return machine, str(path)
+
+
+BATCH = 2000
+# Above every entry's score (its expiry), so never trimmed, and exact in the double that Redis keeps.
+_LOWEST_EDITION = 10**14
+
+
+def write(redis: RedisConnection, keys: Keys, entries: Entries) -> None:
+    remaining = iter(entries.items())
+    while batch := list(islice(remaining, BATCH)):
+        plain = [part for id_, until in batch for part in (until, id_)]
+        own = [part for id_, until in batch for part in (until, keys.own(id_))]
+        # GT, so that a copy of this installation cannot shorten an entry's life.
+        commands: list[Command] = [("ZADD", keys.entries, "GT", *plain, *own)]
+        if keys.entries_by_url:
+            commands.append(("ZADD", keys.entries_by_url, "GT", *plain))
+        redis.send(*commands)
+
+
+def insist(
+    keys: Keys,
+    entries: Entries,
+    marker_dies_by: float,
+    marker_seconds: float,
+    server: RedisServer,
+    *,
+    may_be_replica: bool = False,
+) -> Exception | None:
+    """Write the entries, or see to it that the server is not believed without them. Returns what failed."""
+    try_once = partial(_try_to_write, server, keys, entries, may_be_replica)
+    # Twice, because the first try may only find out that a pooled connection is stale.
+    error = try_once() and try_once()
+    # A frozen server may wake while its marker lives, to vouch for a list that lacks these entries.
+    while isinstance(error, RedisTimeout) and time.monotonic() < marker_dies_by:
+        if server.has_been_silent_for(marker_seconds):
+            break
+        error = try_once()
+    if isinstance(error, RedisRefusal):
+        # A server that is out of memory still deletes.
+        with suppress(*REDIS_ERRORS), server.connection() as redis:
+            redis.send(*map(_removal_of_editions, keys.sets))
+    return error
+
+
+def edition_for(redis: RedisConnection, keys: Keys, term: str) -> int:
+    """It is filed under the run id too, where checks and nodes of version 0.1 look for it."""
+    of_term, of_run = f"edition:{term}", f"edition:{redis.run_id}"
+    (scores,) = redis.send(("ZMSCORE", keys.entries, of_term, of_run))
+    if scores[0] and scores[0] == scores[1]:
+        return int(float(scores[0]))
+    fresh = _LOWEST_EDITION + secrets.randbelow(_LOWEST_EDITION)
+    redis.send(_removal_of_editions(keys.entries), ("ZADD", keys.entries, fresh, of_term, fresh, of_run))
+    return fresh
+
+
+def _try_to_write(
+    server: RedisServer, keys: Keys, entries: Entries, may_be_replica: bool
+) -> Exception | None:
+    try:
+        with server.connection() as redis:
+            # A replica needs nothing: once promoted, it is filled from the database before it is believed.
+            if not may_be_replica or is_primary(*redis.send(REPLICATION)):
+                write(redis, keys, entries)
+    except REDIS_ERRORS as error:
+        return error
+    return None
+
+
+def _removal_of_editions(key: str) -> Command:
+    return ("ZREMRANGEBYSCORE", key, _LOWEST_EDITION, "+inf")
+
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +231,7 @@ class Blacklist:
         return self._keys
 
     def _note_miss(self) -> None:
-        trace.note_redis_missed("read")
+        logs.note_redis_missed("read")
         if time.monotonic() - self._keys_read_at >= SYNC_INTERVAL_SECONDS:
             # After a restart of the database server, the marker is under another name.
             self._read_keys()
@@ -114,7 +269,7 @@ class Blacklist:
             self._pause(error)
             _report_missed_write()
             return
-        write = partial(writes.insist, keys, entries, marker_dies_by, MARKER_SECONDS)
+        write = partial(insist, keys, entries, marker_dies_by, MARKER_SECONDS)
         if failure := write(primary):
             self._pause(failure)
         # In a failover two servers act as the primary for a while, and each may have readers.
@@ -143,11 +298,11 @@ class Blacklist:
                 *(("ZREMRANGEBYSCORE", key, 0, now) for key in keys.sets), REPLICATION
             )
             term = redis.term(replication)
-            edition = writes.edition_for(redis, keys, term)
+            edition = edition_for(redis, keys, term)
             while True:
                 # The marker's life counts from before the read, and by Redis's clock, not this node's.
                 (seconds, microseconds), _ = redis.send(("TIME",), ("PEXPIRE", keys.turn, 900))
-                if self._copy_batch(redis, keys, edition, now) < writes.BATCH:
+                if self._copy_batch(redis, keys, edition, now) < BATCH:
                     break
             deadline = (int(seconds) + MARKER_SECONDS) * 1000 + int(microseconds) // 1000
             redis.send(("SET", keys.marker, _vouching_for(term, edition).decode(), "PXAT", deadline))
@@ -155,9 +310,9 @@ class Blacklist:
 
     def _copy_batch(self, redis: RedisConnection, keys: Keys, edition: int, now: float) -> int:
         with self._database.read() as connection:
-            missing = revocations.missing_from(connection, edition, now, writes.BATCH)
+            missing = revocations.missing_from(connection, edition, now, BATCH)
         if missing:
-            writes.write(redis, keys, missing)
+            write(redis, keys, missing)
             with self._database.write() as connection:
                 revocations.mark_copied(connection, missing, edition)
         return len(missing)
@@ -175,5 +330,5 @@ def _vouching_for(term: str, edition: int) -> bytes:
 
 
 def _report_missed_write() -> None:
-    trace.note_redis_missed("write")
+    logs.note_redis_missed("write")
     logger.warning("A sign-out could not be written to Redis. It holds on every node within 5 seconds.")

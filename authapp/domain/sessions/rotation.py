@@ -10,7 +10,7 @@ from authapp.domain.sessions import rules
 from authapp.domain.sessions.model import is_live, table
 from authapp.domain.text import split_list
 from authapp.domain.tokens.refresh import RefreshToken
-from authapp.infra import trace
+from authapp.infra import logs
 from authapp.infra.database.connections import Database, Moment
 from authapp.infra.database.hot_statement import HotStatement
 from authapp.settings import Settings
@@ -70,7 +70,7 @@ class Rotation:
             return None
         remember, amr, began, expires_at, *user = rows[0]
         info = SessionInfo(token.session_id, remember, amr, began, expires_at)
-        trace.note_refresh(rules.Outcome.ROTATE.name.lower())
+        logs.note_refresh(rules.Outcome.ROTATE.name.lower())
         return successor, _profile(user), info
 
 

@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 from authapp.domain.sessions.model import Session, Transport
 from authapp.domain.tokens.refresh import RefreshToken
-from authapp.infra.database.downtime import Downtime
+from authapp.infra.database.connections import Downtime
 
 # `spent_times` holds one stamp for each recent rotation, newest first. With each token's own time on
 # record, later rotations can neither extend its grace (as a thief would like) nor cut it short.

@@ -14,7 +14,7 @@ from authapp.domain.claims import of_the_app
 from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
 from authapp.errors import Refusal
-from authapp.infra import shapes
+from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.compact_json import CompactEncoder, compact_json
 
@@ -112,7 +112,7 @@ class AccessTokenCodec:
     def _read(self, claims: dict[str, Any]) -> AccessToken:
         is_for_us = claims["iss"] == self._issuer and claims["aud"] == self._audience
         texts = (claims["email"], claims["roles"], claims["amr"])
-        is_well_formed = shapes.from_fields(tuple[str, list[str], list[str]], texts)
+        is_well_formed = vault.from_fields(tuple[str, list[str], list[str]], texts)
         if not (is_for_us and is_well_formed and ids.is_id(claims["sub"]) and ids.is_id(claims["sid"])):
             raise ValueError("not one of our access tokens")
         identity = Identity(

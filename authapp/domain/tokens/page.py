@@ -17,10 +17,9 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from pydantic_core import to_json
 
 from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.checked_secrets import CheckedSecret, Hs256
-from authapp.domain.tokens.signing_keys import SigningKey
+from authapp.domain.tokens.signing_keys import CheckedSecret, Hs256, SigningKey
 from authapp.domain.users import Profile
-from authapp.infra import shapes
+from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.compact_json import CompactEncoder
 
@@ -98,7 +97,7 @@ class PageTokenCodec:
 
 
 def _read(payload: bytes) -> PageToken:
-    if not (claims := shapes.from_fields(_Claims, json.loads(payload))):
+    if not (claims := vault.from_fields(_Claims, json.loads(payload))):
         raise ValueError("not the claims of a page token")
     identity = Identity(claims.sub, claims.sid, claims.email, (), claims.auth_time, claims.amr)
     return PageToken(identity, claims.name, claims.iat, claims.exp)

@@ -1,4 +1,10 @@
-"""The keys of access tokens. Each has one algorithm, so a token cannot choose how it is checked."""
+"""HMAC secrets that PyJWT checks once, at start-up.
+
+Before each signature PyJWT makes sure that the secret is not a public key, by trying to parse it in several ways.
+That was 8% of a refresh. Every other key in the process, a host app's included, is still checked each time.
+
+The keys of access tokens. Each has one algorithm, so a token cannot choose how it is checked.
+"""
 
 import base64
 import hashlib
@@ -11,11 +17,33 @@ import jwt
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from jwt.algorithms import HMACAlgorithm
 
-from authapp.domain.tokens.checked_secrets import CheckedSecret, register_with_pyjwt
 from authapp.errors import SettingsError
 from authapp.settings import Settings
 from authapp.settings.parsers import HOW_TO_MAKE_ONE
+
+
+class CheckedSecret(bytes):
+    def __new__(cls, secret: bytes) -> "CheckedSecret":
+        """Raises jwt.InvalidKeyError for a secret that PyJWT refuses."""
+        return super().__new__(cls, HMACAlgorithm(HMACAlgorithm.SHA256).prepare_key(secret))
+
+
+class Hs256(HMACAlgorithm):
+    def __init__(self) -> None:
+        super().__init__(self.SHA256)
+
+    def prepare_key(self, key: str | bytes) -> bytes:
+        return key if isinstance(key, CheckedSecret) else super().prepare_key(key)
+
+
+def register_with_pyjwt() -> None:
+    """Unless the program has registered an HS256 of its own."""
+    if type(jwt.get_algorithm_by_name("HS256")) is HMACAlgorithm:
+        jwt.unregister_algorithm("HS256")
+        jwt.register_algorithm("HS256", Hs256())
+
 
 _THUMBPRINT_MEMBERS = ("crv", "e", "kty", "n", "x", "y")
 

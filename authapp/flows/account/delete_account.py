@@ -14,7 +14,7 @@ from authapp.domain.sessions.model import Transport
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account.forget_mail import forget_mail_of
+from authapp.flows.jobs.deliver_mail import forget_mail_of
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra.database.connections import lock

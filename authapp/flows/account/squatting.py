@@ -8,7 +8,7 @@ factor.
 from authapp.domain import audit, devices, unproven_emails
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.users import User
-from authapp.flows.account import second_factor, ways_in
+from authapp.flows.account import credentials
 from authapp.flows.transaction import Transaction
 
 # The event of a second registration with an email address that is not verified.
@@ -30,7 +30,7 @@ def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
     if is_proven or _is_holder(tx, user):
         return
     if _unproven_registration(tx, user):
-        second_factor.turn_off(tx, user)
+        credentials.turn_off(tx, user)
     for method in tx.services.methods:
         if method.name != replacing and method.is_way_in and method.is_held_by(tx.connection, user.id):
             method.withdraw(tx, user)
@@ -38,7 +38,7 @@ def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
                 # It is still there, so mail that called it removed would mislead.
                 tx.record(EventKind.WAY_IN_REMOVED, user.id, detail=method.in_words)
             else:
-                ways_in.note_removed(tx, user, method.in_words)
+                credentials.note_removed(tx, user, method.in_words)
 
 
 def note_second_registration(tx: Transaction, user: User) -> None:

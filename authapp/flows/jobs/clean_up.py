@@ -9,15 +9,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import actors, audit, devices, invitations, limits, outbox, users
+from authapp.domain import audit, devices, event_search, invitations, limits, outbox, users, webhooks
 from authapp.domain.devices import Client
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import revocations
 from authapp.domain.sessions.model import EndReason
 from authapp.domain.tokens import one_time
-from authapp.domain.webhooks import queue as webhooks
 from authapp.errors import Refusal
-from authapp.flows.account import forget_mail
+from authapp.flows.jobs import deliver_mail
 from authapp.flows.services import Services
 from authapp.flows.transaction import begin
 from authapp.infra import clock
@@ -67,7 +66,7 @@ def clean_up(services: Services, retention: int) -> Progress:
 def dry_run(services: Services, retention: int) -> Progress:
     """As `clean_up`, but it only counts."""
     yield from ((task.name, count) for task, _, count in _batches(services, retention))
-    yield _MAIL_FILES, sum(map(len, forget_mail.due_for_deletion(services, retention)))
+    yield _MAIL_FILES, sum(map(len, deliver_mail.due_for_deletion(services, retention)))
 
 
 def clean_up_if_due(services: Services, started_at: float, is_stopping: Callable[[], bool]) -> None:
@@ -100,7 +99,7 @@ def _clean_tables(services: Services, retention: int) -> Progress:
 def _clean_mail(services: Services, retention: int) -> Progress:
     # So that the report has the line when there is no file.
     yield _MAIL_FILES, 0
-    for files in forget_mail.due_for_deletion(services, retention):
+    for files in deliver_mail.due_for_deletion(services, retention):
         yield _MAIL_FILES, sum(file.delete() for file in files)
 
 
@@ -141,7 +140,7 @@ def _tasks(services: Services, now: float, retention: int) -> list[_Task]:
         *(expired(key.table.name, key) for method in services.methods for key in method.expiring_keys),
         _Task("known_devices", devices.known.c.user_id, forgotten, _delete),
         _Task("webhooks", outbox.table.c.number, stale, _delete),
-        _Task("actors", actors.table.c.id, actors.table.c.last_acted_at <= cutoff, _delete),
+        _Task("actors", event_search.table.c.id, event_search.table.c.last_acted_at <= cutoff, _delete),
     ]
 
 

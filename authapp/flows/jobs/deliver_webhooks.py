@@ -5,15 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 
 import sqlalchemy as sa
 
-from authapp.domain import outbox
-from authapp.domain.webhooks import health, payloads, queue
-from authapp.domain.webhooks.health import Health
-from authapp.domain.webhooks.queue import Webhook
+from authapp.domain import announcements, outbox, webhooks
+from authapp.domain import webhooks as health
+from authapp.domain.webhooks import Health, Webhook
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.leases import Lease
-from authapp.infra.webhooks.posting import post_all
-from authapp.infra.webhooks.replies import Reply
+from authapp.infra.webhooks import Reply, post_all
 
 logger = logging.getLogger(__name__)
 
@@ -41,14 +39,14 @@ def _next_round(services: Services, limit: int) -> list[Webhook]:
         receiver = health.load(connection)
         if now < receiver.paused_until:
             return []
-        return queue.probe(connection, now) if receiver.failures else queue.due(connection, now, limit)
+        return webhooks.probe(connection, now) if receiver.failures else webhooks.due(connection, now, limit)
 
 
 def _bodies(services: Services, webhooks: Sequence[Webhook]) -> dict[str, bytes]:
     bodies = {}
     for webhook in webhooks:
         if payload := services.mail_vault.unseal(webhook.sealed):
-            bodies[webhook.id] = payloads.body(payload, webhook.number)
+            bodies[webhook.id] = announcements.body(payload, webhook.number)
             continue
         with services.database.write() as connection:
             _postpone(connection, webhook, _UNREADABLE, is_refusal=True)
@@ -72,7 +70,7 @@ def _is_singled_out(webhook: Webhook, receiver: Health) -> bool:
 
 
 def _postpone(connection: sa.Connection, webhook: Webhook, failure: str, *, is_refusal: bool) -> None:
-    if queue.postpone(connection, webhook, failure, clock.now(), is_refusal=is_refusal):
+    if webhooks.postpone(connection, webhook, failure, clock.now(), is_refusal=is_refusal):
         logger.warning("Webhook %s will be tried again: %s", webhook.id, failure)
     else:
         logger.error("Webhook %s is set aside until `authapp webhooks retry`: %s", webhook.id, failure)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from authapp.domain import actors, ids, users
+from authapp.domain import event_search, ids, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.claims import clean_claims
@@ -15,13 +15,13 @@ from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
-from authapp.domain.sessions.sign_out_orders import Order
 from authapp.domain.text import clean_external_id, clean_name, clean_roles
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
-from authapp.flows.account import delete_account, second_factor
+from authapp.flows.account import credentials, delete_account
 from authapp.flows.services import Services
-from authapp.flows.sessions import sign_out_in_batches
+from authapp.flows.sessions import sign_out_everyone as sign_out_in_batches
+from authapp.flows.sessions.sign_out_everyone import Order
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra.database.connections import lock
 
@@ -151,7 +151,7 @@ def _store_roles(tx: Transaction, user: User, roles: Iterable[str]) -> tuple[str
 def reset_second_factor(services: Services, operator: Operator, user_id: str) -> bool:
     """False if the user had none."""
     with working_on(services, operator, user_id, is_sensitive=True) as (tx, user):
-        return second_factor.turn_off(tx, user)
+        return credentials.turn_off(tx, user)
 
 
 def sign_out_session(services: Services, operator: Operator, session_id: str) -> int:
@@ -207,4 +207,4 @@ def admit(tx: Transaction, operator: Operator, *, is_sensitive: bool = False) ->
             raise Refusal("session_revoked")
         if is_sensitive:
             require_recent_sign_in(operator.auth_time, tx.services.settings.reauth_window, tx.now)
-        actors.remember(tx.connection, admin, tx.now)
+        event_search.remember(tx.connection, admin, tx.now)

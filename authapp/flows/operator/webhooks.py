@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from authapp.domain import users
+from authapp.domain import users, webhooks
 from authapp.domain.outbox import table
-from authapp.domain.webhooks import health, queue
-from authapp.domain.webhooks.health import Health
-from authapp.domain.webhooks.queue import Webhook
+from authapp.domain.webhooks import Health, Webhook
 from authapp.errors import Refusal
 from authapp.flows.operator.administer import Operator, admit
 from authapp.flows.services import Services
@@ -33,24 +31,24 @@ def status(services: Services) -> Status:
     count = sa.func.count()
     totals = sa.select(
         count,
-        count.filter(queue.HAS_FAILED),
-        count.filter(queue.IS_SET_ASIDE),
+        count.filter(webhooks.HAS_FAILED),
+        count.filter(webhooks.IS_SET_ASIDE),
         sa.func.min(table.c.queued_at),
     )
     with services.database.read() as connection:
-        undelivered, failed, set_aside, oldest = connection.execute(totals.where(queue.IS_WEBHOOK)).one()
-        return Status(undelivered, failed, set_aside, oldest, health.load(connection))
+        undelivered, failed, set_aside, oldest = connection.execute(totals.where(webhooks.IS_WEBHOOK)).one()
+        return Status(undelivered, failed, set_aside, oldest, webhooks.load(connection))
 
 
 def undelivered(services: Services, *, failed_only: bool) -> Iterator[Webhook]:
     """The oldest first."""
-    query = queue.select().where(queue.HAS_FAILED if failed_only else sa.true())
+    query = webhooks.select().where(webhooks.HAS_FAILED if failed_only else sa.true())
     return (Webhook(*row) for row in rows_by(services.database, table.c.number, query))
 
 
 def failed(services: Services, limit: int, offset: int) -> list[tuple[Webhook, str | None]]:
     """The oldest first, each with its user's email address unless they have been deleted."""
-    query = queue.select().where(queue.HAS_FAILED).order_by(table.c.number).limit(limit).offset(offset)
+    query = webhooks.select().where(webhooks.HAS_FAILED).order_by(table.c.number).limit(limit).offset(offset)
     with services.database.read() as connection:
         found = [Webhook(*row) for row in connection.execute(query)]
         emails = users.emails(connection, {webhook.user_id for webhook in found})
@@ -60,23 +58,23 @@ def failed(services: Services, limit: int, offset: int) -> list[tuple[Webhook, s
 def with_id(services: Services, webhook_id: str) -> Webhook:
     if re.fullmatch(r"\w+", webhook_id, re.ASCII):
         with services.database.read() as connection:
-            if row := connection.execute(queue.select().where(table.c.webhook_id == webhook_id)).first():
+            if row := connection.execute(webhooks.select().where(table.c.webhook_id == webhook_id)).first():
                 return Webhook(*row)
     raise Refusal("not_found", "No webhook with that id is waiting. It may have been delivered.")
 
 
 def retry(services: Services, operator: Operator, webhook_id: str | None) -> int:
     """Make one due now, or with no id all that have failed. Returns how many."""
-    which = queue.HAS_FAILED if webhook_id is None else _only(services, webhook_id)
+    which = webhooks.HAS_FAILED if webhook_id is None else _only(services, webhook_id)
     count = _change(services, operator, table.update().values(post_after=0, refusals=0), which)
     with services.database.write() as connection:
-        health.end_pause(connection)
+        webhooks.end_pause(connection)
     return count
 
 
 def discard(services: Services, operator: Operator, webhook_id: str | None) -> int:
     """Delete one, or with no id every one. Returns how many."""
-    which = queue.IS_WEBHOOK if webhook_id is None else _only(services, webhook_id)
+    which = webhooks.IS_WEBHOOK if webhook_id is None else _only(services, webhook_id)
     return _change(services, operator, table.delete(), which, is_sensitive=True)
 
 

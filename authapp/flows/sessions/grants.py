@@ -1,15 +1,28 @@
-"""What a client is handed when it signs in or refreshes."""
+"""What a client is handed when it signs in or refreshes.
+
+A receipt says when a client last re-authenticated, so that its later access tokens are as recent.
+
+The client holds it, a browser as a cookie. Were the session to hold that time, a stolen copy of its refresh token
+would be recent too.
+
+Check an access token, and that its session has not been signed out.
+"""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
+from authapp.domain import users
+from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session, Transport
 from authapp.domain.sessions.rotation import SessionInfo
 from authapp.domain.text import split_list
+from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.domain.tokens.refresh import RefreshToken
-from authapp.domain.users import Profile
+from authapp.domain.users import Profile, User
+from authapp.errors import Refusal
 from authapp.flows.services import Services
+from authapp.infra import clock, vault
 
 
 @dataclass(slots=True, repr=False)
@@ -68,3 +81,51 @@ def grant(
 
 def info_of(session: Session) -> SessionInfo:
     return SessionInfo(session.id, session.remember, session.amr, session.created_at, session.expires_at)
+
+
+def issue(services: Services, info: SessionInfo) -> str:
+    return services.receipt_vault.seal(f"{info.session_id} {int(info.auth_time)} {info.amr}")
+
+
+def apply_to_session(services: Services, receipts: Sequence[str], info: SessionInfo) -> SessionInfo:
+    found = _latest(services, receipts, info.session_id, info.auth_time)
+    return replace(info, auth_time=found[0], amr=found[1]) if found else info
+
+
+def apply_to_identity(services: Services, receipts: Sequence[str], identity: Identity) -> Identity:
+    """For the pages, whose cookie may come from a refresh that was already under way."""
+    found = _latest(services, receipts, identity.session_id, identity.auth_time)
+    return replace(identity, auth_time=found[0], amr=split_list(found[1])) if found else identity
+
+
+def _latest(
+    services: Services, receipts: Sequence[str], session_id: str, signed_in_at: float
+) -> tuple[int, str] | None:
+    """The time and `amr` of the session's latest re-authentication, however old: each guard has its own window."""
+    opened = filter(None, map(services.receipt_vault.unseal, receipts))
+    parts = filter(None, (vault.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
+    return max(
+        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= signed_in_at),
+        default=None,
+    )
+
+
+def authenticate(services: Services, unverified: str) -> AccessToken:
+    token = services.access_tokens.verify(unverified, clock.now())
+    session_id = token.identity.session_id
+    revoked = services.blacklist.contains(session_id) if services.blacklist else None
+    if revoked is None:
+        with services.database.read() as connection:
+            revoked = sessions.is_revoked(connection, session_id)
+    if revoked:
+        raise Refusal("session_revoked")
+    return token
+
+
+def current_user(services: Services, identity: Identity) -> User:
+    """The user as the database has them now, which a token's claims may not."""
+    with services.database.read() as connection:
+        user = users.by_id(connection, identity.user_id)
+    if not (user and user.is_active):
+        raise Refusal("session_revoked")
+    return user

@@ -1,13 +1,17 @@
-"""Exchange a refresh token for new tokens, and catch one that was stolen."""
+"""The refresh that nearly every request is: the current token of a live session, spent by one statement.
+
+Exchange a refresh token for new tokens, and catch one that was stolen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+from authapp.binding import checks
 from authapp.binding import checks as binding
-from authapp.binding import spent_tokens
-from authapp.domain import limits, users
+from authapp.binding.checks import is_proven
+from authapp.domain import ids, limits, users
 from authapp.domain.audit import EventKind
-from authapp.domain.devices import Client
+from authapp.domain.devices import Client, Evidence
 from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import rules
@@ -18,12 +22,36 @@ from authapp.domain.tokens.refresh import RefreshToken
 from authapp.domain.users import Profile, User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.flows.sessions import duplicate_cookies, renewal_keys
-from authapp.flows.sessions.cookie_jar import CookieJar
+from authapp.flows.sessions import browser_cookies, grants
+from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.grants import Grant, grant, info_of
-from authapp.flows.sign_in import receipts
 from authapp.flows.transaction import Transaction, begin
-from authapp.infra import clock, trace
+from authapp.infra import clock, logs
+
+
+def refresh_if_ordinary(
+    services: Services,
+    unverified: str,
+    transport: Transport,
+    unverified_receipts: Sequence[str],
+    idempotency_key: str | None,
+    ip: str | None,
+    evidence: Evidence,
+) -> Grant | None:
+    """None means that nothing has changed, and that the whole flow has to decide."""
+    if not (token := services.refresh_tokens.decode(unverified)):
+        return None
+    key_digest = ids.digest(idempotency_key) if idempotency_key else None
+    now = clock.now()
+    is_admitted = bool(evidence.proofs) and is_proven(services, evidence, token.session_id, now)
+    presented = PresentedToken(token, transport, key_digest, ip, now, is_admitted)
+    if not (served := services.rotation.attempt(services.database, presented)):
+        return None
+    successor, user, info = served
+    if unverified_receipts:
+        info = grants.apply_to_session(services, unverified_receipts, info)
+    return grant(services, user, info, transport, successor, presented.now)
+
 
 # The refresh token to hand out, if any, and what the access token says.
 _Served = tuple[RefreshToken | None, Profile, SessionInfo]
@@ -46,7 +74,7 @@ def refresh(
     can_ask_script: bool = False,
 ) -> Grant:
     """`in_body` counts if it is given, and otherwise the cookies do."""
-    key_digest = renewal_keys.digests(idempotency_key, () if in_body else jar.renewal_keys.values())
+    key_digest = browser_cookies.digests(idempotency_key, () if in_body else jar.renewal_keys.values())
     transport = Transport.BODY if in_body else Transport.COOKIE
     token = _choose_token(services, [in_body] if in_body else jar.refresh_tokens, jar, key_digest)
     now = clock.now()
@@ -58,7 +86,7 @@ def refresh(
             served = _decide_under_lock(tx, presented, jar, can_ask_script)
     successor, user, info = served
     if jar.receipts:
-        info = receipts.apply_to_session(services, jar.receipts, info)
+        info = grants.apply_to_session(services, jar.receipts, info)
     granted = grant(services, user, info, transport, successor, presented.now)
     granted.spent_keys = jar.renewal_keys
     return granted
@@ -72,7 +100,7 @@ def _choose_token(
         return ours[0]
     if not ours:
         raise Refusal("refresh_token_invalid" if unverified else "refresh_token_missing")
-    return duplicate_cookies.rank_refresh_tokens(services, ours, jar.device_ids, key_digest)[0][1]
+    return browser_cookies.rank_refresh_tokens(services, ours, jar.device_ids, key_digest)[0][1]
 
 
 def _decide_under_lock(
@@ -82,16 +110,18 @@ def _decide_under_lock(
     binding.require_device(tx, session)
     presented = replace(presented, is_admitted=True)
     grace, downtime = tx.services.settings.refresh_grace, tx.services.database.downtime
-    device_digest = duplicate_cookies.device_digest_for(session, jar.device_ids)
-    outcome = rules.decide(session, renewal_keys.matched(session, presented), device_digest, grace, downtime)
+    device_digest = browser_cookies.device_digest_for(session, jar.device_ids)
+    outcome = rules.decide(
+        session, browser_cookies.matched(session, presented), device_digest, grace, downtime
+    )
     is_in_doubt = (
-        can_ask_script and device_digest and renewal_keys.script_may_hold_the_key(session, presented)
+        can_ask_script and device_digest and browser_cookies.script_may_hold_the_key(session, presented)
     )
     if outcome is Outcome.REUSE and is_in_doubt:
         raise ScriptMayHoldKey
-    if outcome is Outcome.REUSE and spent_tokens.key_decides(tx, session):
-        presented, outcome = spent_tokens.take_back(tx, session, presented), Outcome.ROTATE
-    trace.note_refresh(outcome.name.lower())
+    if outcome is Outcome.REUSE and checks.key_decides(tx, session):
+        presented, outcome = checks.take_back(tx, session, presented), Outcome.ROTATE
+    logs.note_refresh(outcome.name.lower())
     if outcome is Outcome.UNKNOWN:
         raise Refusal("refresh_token_invalid")
     if outcome is Outcome.REUSE:
@@ -144,7 +174,7 @@ def _serve_without_rotating(
     token = None
     if outcome is Outcome.REPEAT_SUCCESSOR:
         token = presented.token.successor(session.salt or "")
-        for_tabs = _PAUSE_FOR_TABS_SECONDS if renewal_keys.are_from_racing_tabs(presented) else 0
+        for_tabs = _PAUSE_FOR_TABS_SECONDS if browser_cookies.are_from_racing_tabs(presented) else 0
         if pause := settings.refresh_grace or for_tabs:
             changes["paused_until"] = max(session.paused_until, now + pause)
     elif presented.transport is Transport.BODY:

@@ -13,9 +13,8 @@ from authapp.domain.sessions.model import EndReason, Transport
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.flows.sessions import duplicate_cookies
-from authapp.flows.sessions.cookie_jar import CookieJar
-from authapp.flows.sessions.duplicate_cookies import Standing
+from authapp.flows.sessions import browser_cookies
+from authapp.flows.sessions.browser_cookies import CookieJar, Standing
 from authapp.flows.transaction import begin
 
 
@@ -60,7 +59,7 @@ def _sessions_in(services: Services, jar: CookieJar) -> set[str]:
     tokens = [token for text in jar.refresh_tokens if (token := services.refresh_tokens.decode(text))]
     if len(tokens) > 1:
         # Each that could keep this browser signed in, but not another browser's, of which a spent duplicate is left.
-        ranked = duplicate_cookies.rank_refresh_tokens(services, tokens, jar.device_ids, None)
+        ranked = browser_cookies.rank_refresh_tokens(services, tokens, jar.device_ids, None)
         tokens = [token for standing, token in ranked if standing <= Standing.SPENT_HERE] or tokens
     return {token.session_id for token in tokens}
 

@@ -1,26 +1,104 @@
-"""Turn any method's proof into a session. The rules that hold for every method are here, and only here.
+"""Judge a guess at a password or a code, within the limits.
+
+A guess is counted after it is hashed, not before, so honest sign-ins in parallel never fill a bucket. Once
+a bucket is full the answer is 429 whether the guess was right or wrong, so parallel guesses learn no more.
+
+Check a second factor within the limits, for a sign-in or a re-authentication.
+
+Turn any method's proof into a session. The rules that hold for every method are here, and only here.
 
 The user has to be active and, where that is required, verified. Unless the proof counts as two factors, a user with
 a second factor is then asked for it, and REQUIRE_MFA makes anyone else set one up.
+
+Prove again who you are, before a sensitive action.
+
+The session stays as it is, so a lost reply signs nobody out. What counts as recent is the access token in the
+answer, and the receipt that comes with it.
 """
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 
-from authapp.domain import users
+from authapp.domain import devices, limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
+from authapp.domain.limits import Bucket
+from authapp.domain.sessions import model as sessions
+from authapp.domain.sessions.model import Transport
 from authapp.domain.tokens import one_time
+from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account import links, verify_email
+from authapp.flows.account import links, profile
 from authapp.flows.services import Services
-from authapp.flows.sessions.grants import Grant
+from authapp.flows.sessions import grants
+from authapp.flows.sessions.grants import Grant, grant, info_of
 from authapp.flows.sessions.start import SessionOptions, start_session
-from authapp.flows.sign_in import second_step
-from authapp.flows.sign_in.method import Fields, Offer, Proof, first_step_for, second_steps
+from authapp.flows.sign_in.method import Check, Fields, Method, Offer, Proof, first_step_for, second_steps
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock
+
+
+def failed(tx: Transaction, buckets: Sequence[Bucket], kind: EventKind, user: User | None, what: str) -> None:
+    """`what` is the noun by which the account's history names the thing that was tried, such as "password"."""
+    tx.services.limiter.count(tx.connection, buckets, tx.now)
+    tx.record(kind, user.id if user else None, detail=what)
+
+
+def wrong_code(*, status: int | None = None) -> Refusal:
+    refusal = Refusal("invalid_code", status=status)
+    refusal.fields["code"] = refusal.message
+    return refusal
+
+
+def admit_code(tx: Transaction, user: User) -> list[Bucket]:
+    """Refuse if too many wrong codes were tried. Returns the buckets in which this one counts if it is wrong."""
+    buckets = [limits.CODES_PER_ACCOUNT.of(user.id), limits.CODES_PER_ACCOUNT_DAILY.of(user.id)]
+    if devices.is_known(tx.connection, user.id, tx.client):
+        # One daily count for all of them: whoever once had the password can have made many browsers known.
+        buckets = [
+            limits.CODES_PER_KNOWN_BROWSER.of(user.id, tx.client.device_digest or ""),
+            limits.CODES_PER_KNOWN_BROWSERS_DAILY.of(user.id),
+        ]
+    tx.services.limiter.lock_and_check(tx.connection, buckets, tx.now)
+    return buckets
+
+
+def asking_for(steps: Sequence[Method], **details: object) -> Refusal:
+    choices = ", or ".join(step.in_words for step in steps)
+    details["second_steps"] = [step.name for step in steps]
+    return Refusal("mfa_required", f"A second step is needed: {choices}.", details=details)
+
+
+def is_attempted(tx: Transaction, fields: Fields) -> bool:
+    return bool(_methods_tried(tx, fields))
+
+
+def check(
+    tx: Transaction, first: Proof, fields: Fields, failure: EventKind, *, offered: str | None = None
+) -> Proof:
+    """Returns the proof of both steps. `offered` is the state of a factor that is being set up."""
+    user = first.user
+    buckets = admit_code(tx, user)
+    for method in _methods_tried(tx, fields):
+        second = (
+            method.accept_offer(tx, user, offered, fields)
+            if offered
+            else method.check_second_step(tx, user, fields)
+        )
+        # One method used twice is one factor.
+        if second and not set(second.amr) & set(first.amr):
+            return replace(second, amr=(*first.amr, *second.amr), is_two_factors=True)
+    failed(tx, buckets, failure, user, "code")
+    # Someone who is signed in gets no 401, which a client would take for a sign-out.
+    raise tx.after_commit(wrong_code(status=None if failure is EventKind.SIGN_IN_FAILED else 403))
+
+
+def _methods_tried(tx: Transaction, fields: Fields) -> list[Method]:
+    able = (method for method in tx.services.methods if method.is_second_factor or method.is_backup)
+    return [method for method in able if fields.get(method.field)]
+
 
 # Version 0.1 stored no `amr` with a waiting sign-in, and had one first step.
 _AMR_IF_UNRECORDED = ("pwd",)
@@ -46,7 +124,7 @@ def admit(tx: Transaction, proof: Proof, options: SessionOptions) -> Grant:
         raise tx.after_commit(_ask_to_verify(tx, proof))
     if not proof.is_two_factors:
         if steps := second_steps(tx.services.methods, tx.connection, user.id):
-            raise tx.after_commit(second_step.asking_for(steps, mfa_token=_wait(tx, proof, options, None)))
+            raise tx.after_commit(asking_for(steps, mfa_token=_wait(tx, proof, options, None)))
         if settings.require_mfa:
             offer = next(filter(None, (method.offer(tx.services) for method in tx.services.methods)))
             raise tx.after_commit(_ask_to_set_up(tx, proof, options, offer))
@@ -58,7 +136,7 @@ def finish(services: Services, client: Client, mfa_token: str, fields: Fields) -
     with begin(services, client) as tx:
         user, step = links.open_token(tx, Purpose.SECOND_STEP, mfa_token, "mfa_token_invalid")
         first = Proof(user, tuple(step.data.get("amr", _AMR_IF_UNRECORDED)))
-        both = second_step.check(tx, first, fields, EventKind.SIGN_IN_FAILED, offered=step.data["enrolling"])
+        both = check(tx, first, fields, EventKind.SIGN_IN_FAILED, offered=step.data["enrolling"])
         one_time.spend(tx.connection, step)
         granted = start_session(tx, user, SessionOptions(**step.data["options"]).cleaned(), both.amr)
         granted.recovery_codes = both.recovery_codes
@@ -76,7 +154,7 @@ def waiting_sign_in(services: Services, mfa_token: str) -> tuple[User | None, di
 
 
 def _ask_to_verify(tx: Transaction, proof: Proof) -> Refusal:
-    verify_email.send_link_unless_limited(tx, proof.user)
+    profile.send_link_unless_limited(tx, proof.user)
     # Or a stranger could register an email address, sign in, and tell from the answer whether it had been free.
     if proof.as_wrong and not proof.user.last_sign_in_at:
         return proof.as_wrong()
@@ -104,3 +182,38 @@ def _describe_offer(services: Services, user: User, state: str) -> dict[str, str
     return next(
         filter(None, (method.describe_offer(services, user, state) for method in services.methods)), None
     )
+
+
+def reauthenticate_with_fields(
+    services: Services, client: Client, identity: Identity, fields: Fields
+) -> Grant:
+    """By whichever method the fields are for."""
+    check = first_step_for(services.methods, fields).check(services, client, fields, identity)
+    return with_check(services, client, identity, check, fields)
+
+
+def with_check(services: Services, client: Client, identity: Identity, check: Check, fields: Fields) -> Grant:
+    """`fields` holds the second factor, where one is due."""
+    with begin(services, client) as tx:
+        # Another user's sign-in in this browser can end the session without this user's lock.
+        user, session = tx.signed_in(identity, lock_session=True)
+        amr = _complete(tx, user, check(tx), fields).amr
+        tx.record(EventKind.REAUTHENTICATED, user.id, session=session, detail=",".join(amr))
+        access_until = max(session.access_expires_at, tx.now + services.settings.access_token_ttl)
+        sessions.update(tx.connection, session.id, access_expires_at=access_until)
+        info = replace(info_of(session), auth_time=tx.now, amr=",".join(amr))
+        granted = grant(services, user, info, Transport(session.transport), None, tx.now)
+        granted.receipt = grants.issue(services, info)
+        return granted
+
+
+def _complete(tx: Transaction, user: User, proof: Proof, fields: Fields) -> Proof:
+    if proof.user.id != user.id:
+        raise Refusal("invalid_credentials", "That belongs to another account.", status=403)
+    if proof.is_two_factors or not (steps := second_steps(tx.services.methods, tx.connection, user.id)):
+        return proof
+    if not is_attempted(tx, fields):
+        refusal = asking_for(steps)
+        refusal.fields["code"] = refusal.message
+        raise refusal
+    return check(tx, proof, fields, EventKind.CONFIRMATION_FAILED)

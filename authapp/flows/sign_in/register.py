@@ -11,7 +11,7 @@ from authapp.domain.text import clean_name
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account import links, squatting, verify_email
+from authapp.flows.account import links, profile, squatting
 from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
@@ -63,11 +63,11 @@ def register(
         tx.record(EventKind.REGISTERED, user.id)
         tx.announce(Change.USER_REGISTERED, user)
         if must_verify:
-            verify_email.send_link(tx, user)
+            profile.send_link(tx, user)
             return None
         if not is_verified:
             # Limited, because an email address can be registered, deleted and registered again without end.
-            verify_email.send_link_unless_limited(tx, user)
+            profile.send_link_unless_limited(tx, user)
         return pipeline.admit(tx, proof, options)
 
 
@@ -81,7 +81,7 @@ def repeat(tx: Transaction, user: User) -> None:
     """Send the link again, within the limits that a taken email address meets, so that the two look alike."""
     tx.use_limits(limits.REGISTRATIONS_PER_IP.of(limits.network_of(tx.client.ip)))
     tx.use_limits(*links.mail_buckets(tx, Purpose.VERIFY_EMAIL, folded(user.email)))
-    verify_email.send_link(tx, user)
+    profile.send_link(tx, user)
 
 
 def _add_or_find_owner(tx: Transaction, user: User, typed: str) -> User | None:

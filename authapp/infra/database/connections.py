@@ -1,13 +1,22 @@
-"""Connections and transactions that behave alike on SQLite and PostgreSQL.
+"""When a process of this node last found the database out. Their background jobs look every second.
+
+How each database's engine is set up, so that nothing hangs and no commit is lost.
+
+Connections and transactions that behave alike on SQLite and PostgreSQL.
 
 Connections are in autocommit mode, so a lone statement is one round trip; a transaction is asked for by name.
 """
 
+import contextlib
 import hashlib
+import os
+import struct
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import astuple, dataclass
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
@@ -16,12 +25,78 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.dialects.sqlite import Insert as SqliteInsert
 
 from authapp.errors import Refusal
-from authapp.infra import clock
+from authapp.infra import clock, green_threads
 from authapp.infra.database import postgres, sqlite
-from authapp.infra.database.downtime import Downtime, DowntimeRecord
-from authapp.infra.database.engines import WAIT_SECONDS
 from authapp.infra.database.hot_statement import HotStatement, Parameters, Rows
 from authapp.infra.database.placement import Placement
+
+# Failures this close together are one outage. It is longer than any one attempt can hang.
+_LONGEST_GAP_SECONDS = 20
+_STORED = struct.Struct("dd")
+
+
+@dataclass(frozen=True, slots=True)
+class Downtime:
+    first_failure: float = 0
+    last_failure: float = 0
+
+    def joined(self, other: "Downtime") -> "Downtime":
+        """Both as one outage or, if they are far apart, the later."""
+        earlier, later = sorted((self, other), key=astuple)
+        if later.first_failure - earlier.last_failure > _LONGEST_GAP_SECONDS:
+            return later
+        return Downtime(earlier.first_failure, max(earlier.last_failure, later.last_failure))
+
+    def seconds_since(self, moment: float) -> float:
+        return max(0, self.last_failure - max(self.first_failure, moment))
+
+
+class DowntimeRecord:
+    """Kept in a file too, if that can be written: a retry may reach another worker than the one that failed."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._seen_here = path, Downtime()
+
+    def latest(self) -> Downtime:
+        try:
+            return self._seen_here.joined(Downtime(*_STORED.unpack(self._path.read_bytes())))
+        except (OSError, struct.error):
+            return self._seen_here
+
+    def add(self, failed_attempt: Downtime) -> None:
+        self._seen_here = self.latest().joined(failed_attempt)
+        # Written over in place, which works on a full disk and never shows a reader an empty file.
+        with (
+            contextlib.suppress(OSError),
+            os.fdopen(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file,
+        ):
+            file.write(_STORED.pack(*astuple(self._seen_here)))
+
+
+# The longest wait for a connection or a lock, after which the answer is 503.
+WAIT_SECONDS = sqlite.BUSY_SECONDS
+# psycopg chooses how to wait when it is imported, which is just above.
+_WAS_LOADED_UNDER_GEVENT = green_threads.is_gevent_on()
+
+
+def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
+    driver = sqlite if url.get_backend_name() == "sqlite" else postgres
+    return {
+        "isolation_level": "AUTOCOMMIT",
+        # Parameters hold password hashes, and an error's text reaches the log.
+        "hide_parameters": True,
+        "pool_size": pool_size,
+        "max_overflow": 0,
+        "pool_timeout": WAIT_SECONDS,
+        "pool_use_lifo": True,
+        "connect_args": driver.connect_arguments(url),
+    }
+
+
+def prepare_engine(engine: sa.Engine) -> None:
+    (sqlite if engine.dialect.name == "sqlite" else postgres).prepare_engine(engine)
+    green_threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
+
 
 metadata = sa.MetaData(
     naming_convention={

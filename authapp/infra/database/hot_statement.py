@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 
 from authapp.infra.database import postgres
-from authapp.infra.database.postgres_query import Query
+from authapp.infra.database.postgres import Query
 
 Parameters = Mapping[str, object]
 Rows = Sequence[Sequence[Any]]

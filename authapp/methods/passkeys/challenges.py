@@ -13,7 +13,7 @@ from authapp.domain import ids
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction
-from authapp.infra import clock, shapes
+from authapp.infra import clock, vault
 from authapp.infra.database.connections import Moment, metadata
 from authapp.infra.database.hot_statement import hot_insert
 
@@ -51,7 +51,7 @@ def issue(services: Services, purpose: Purpose, subject: str = "") -> bytes:
 
 def open_sealed(services: Services, sealed: bytes, purpose: Purpose, subject: str = "") -> Challenge:
     text = services.vault(_VAULT_PURPOSE).unseal(sealed.decode(errors="replace")) or ""
-    if not (fields := shapes.from_fields(tuple[str, str, int, str], text.split(" "))):
+    if not (fields := vault.from_fields(tuple[str, str, int, str], text.split(" "))):
         raise Refusal("challenge_invalid", "That answers no challenge of this site's. Try the passkey again.")
     issued_for, issued_to, expires_at, _ = fields
     if (issued_for, issued_to) != (purpose, subject):

@@ -1,21 +1,96 @@
-"""The JSON routes for passkeys. Each use takes two: one for the browser's options, and one for its answer."""
+"""The JSON that the passkey routes take and answer with.
+
+The JSON routes for passkeys. Each use takes two: one for the browser's options, and one for its answer.
+"""
+
+from datetime import datetime
+from typing import Any
 
 from flask import Blueprint, Response
+from pydantic import ConfigDict, Field
 
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in import reauthenticate as reauthentication
-from authapp.methods.passkeys import adding, checks, managing, shapes
-from authapp.methods.passkeys.shapes import passkey_json
+from authapp.flows.sign_in import pipeline as reauthentication
+from authapp.infra.clock import rfc3339
+from authapp.methods.passkeys import flows, store
+from authapp.methods.passkeys.messages import Assertion, NewCredential
+from authapp.web.auth.bodies import Body, LeadsBack, Name, StartsSession
 from authapp.web.auth.replies import token_response
-from authapp.web.bearer import bearer_identity
-from authapp.web.context import adopt_next, client, services
-from authapp.web.openapi import answers
+from authapp.web.context import adopt_next, bearer_identity, client, services
+from authapp.web.openapi import description
 from authapp.web.openapi.description import ACCESS_TOKEN, Answer, Topic, described, parameter
+from authapp.web.openapi.replies import Id, Reply
 from authapp.web.responses import json_response, no_content
+
+
+class PasskeyStep(Body):
+    mfa_token: str | None = Field(
+        None, description="From `mfa_required`, to use a passkey as the second step."
+    )
+
+
+class PasskeyAnswer(Body):
+    credential: Assertion
+
+
+class PasskeyLogin(PasskeyAnswer, PasskeyStep, StartsSession, LeadsBack):
+    """With `mfa_token`, the session's options are those of the first step."""
+
+
+class StartPasskey(Body):
+    name: Name | None = Field(None, description="By default, the name of this device.")
+
+
+class AddPasskey(StartPasskey):
+    credential: NewCredential
+
+
+class RenamePasskey(Body):
+    name: Name
+
+
+class PasskeyOptions(Reply):
+    """WebAuthn's JSON form of the `publicKey` options, in which bytes are base64url."""
+
+    model_config = ConfigDict(extra="allow")
+
+    challenge: str
+    timeout: int = Field(description="In milliseconds. Ask for new options after it.")
+
+
+class Passkey(Reply):
+    id: Id
+    name: str
+    rp_id: str = Field(description="The domain that it was made for.")
+    synced: bool = Field(description="Whether it is backed up, as by a password manager, as of its last use.")
+    created_at: datetime
+    last_used_at: datetime | None
+
+
+class AddedPasskey(Passkey):
+    recovery_codes: list[str] = Field(
+        default_factory=list, description="If the account had no second factor. They are shown only now."
+    )
+
+
+class Passkeys(Reply):
+    passkeys: list[Passkey] = Field(description="Oldest first.")
+
+
+def passkey_json(passkey: store.Passkey) -> dict[str, Any]:
+    return {
+        "id": passkey.id,
+        "name": passkey.name,
+        "rp_id": passkey.rp_id,
+        "synced": passkey.synced,
+        "created_at": rfc3339(passkey.created_at),
+        "last_used_at": rfc3339(passkey.last_used_at) if passkey.last_used_at else None,
+    }
+
 
 routes = Blueprint("passkeys", __name__)
 
-_OPTIONS = {200: Answer("The options for `navigator.credentials`.", shapes.PasskeyOptions)}
+_OPTIONS = {200: Answer("The options for `navigator.credentials`.", PasskeyOptions)}
 _ID = [parameter("passkey_id", "path", "The passkey's id.")]
 
 
@@ -25,13 +100,13 @@ _ID = [parameter("passkey_id", "path", "The passkey's id.")]
     "getPasskeyLoginOptions",
     "Begin to sign in with a passkey",
     _OPTIONS,
-    body=shapes.PasskeyStep,
+    body=PasskeyStep,
     refusals=["forbidden", "mfa_token_invalid", "mfa_not_set_up"],
 )
 def login_options() -> Response:
-    if mfa_token := shapes.PasskeyStep.parse().mfa_token:
-        return json_response(checks.ask_as_second_step(services(), mfa_token))
-    return json_response(checks.ask_at_sign_in(services()))
+    if mfa_token := PasskeyStep.parse().mfa_token:
+        return json_response(flows.ask_as_second_step(services(), mfa_token))
+    return json_response(flows.ask_at_sign_in(services()))
 
 
 @routes.post("/login/passkey")
@@ -39,15 +114,15 @@ def login_options() -> Response:
     Topic.PASSKEYS,
     "loginWithPasskey",
     "Sign in with a passkey, or finish a sign-in with one",
-    {200: answers.TOKENS},
-    body=shapes.PasskeyLogin,
+    {200: description.TOKENS},
+    body=PasskeyLogin,
     refusals=[
         *("challenge_invalid", "passkey_invalid", "passkey_unknown", "forbidden", "email_not_verified"),
         *("mfa_token_invalid", "invalid_code", "rate_limited"),
     ],
 )
 def login() -> Response:
-    body = shapes.PasskeyLogin.parse()
+    body = PasskeyLogin.parse()
     adopt_next(body.next)
     fields = {"passkey": body.credential.as_text()}
     if body.mfa_token:
@@ -65,7 +140,7 @@ def login() -> Response:
     refusals=["forbidden", "mfa_not_set_up"],
 )
 def reauthenticate_options() -> Response:
-    return json_response(checks.ask_to_confirm(services(), bearer_identity()))
+    return json_response(flows.ask_to_confirm(services(), bearer_identity()))
 
 
 @routes.post("/reauthenticate/passkey")
@@ -73,15 +148,15 @@ def reauthenticate_options() -> Response:
     Topic.PASSKEYS,
     "reauthenticateWithPasskey",
     "Confirm with a passkey before a sensitive action",
-    {200: answers.TOKENS},
-    body=shapes.PasskeyAnswer,
+    {200: description.TOKENS},
+    body=PasskeyAnswer,
     credentials=[ACCESS_TOKEN],
     refusals=["challenge_invalid", ("passkey_invalid", 403), ("passkey_unknown", 403)],
 )
 def reauthenticate() -> Response:
-    identity, body = bearer_identity(), shapes.PasskeyAnswer.parse()
+    identity, body = bearer_identity(), PasskeyAnswer.parse()
     fields = {"passkey": body.credential.as_text()}
-    return token_response(reauthentication.with_fields(services(), client(), identity, fields))
+    return token_response(reauthentication.reauthenticate_with_fields(services(), client(), identity, fields))
 
 
 @routes.get("/passkeys")
@@ -89,11 +164,11 @@ def reauthenticate() -> Response:
     Topic.PASSKEYS,
     "listPasskeys",
     "List the account's passkeys",
-    {200: Answer("The passkeys.", shapes.Passkeys)},
+    {200: Answer("The passkeys.", Passkeys)},
     credentials=[ACCESS_TOKEN],
 )
 def list_own() -> Response:
-    held = managing.of_user(services(), bearer_identity().user_id)
+    held = flows.of_user(services(), bearer_identity().user_id)
     return json_response({"passkeys": [passkey_json(passkey) for passkey in held]})
 
 
@@ -103,13 +178,13 @@ def list_own() -> Response:
     "getNewPasskeyOptions",
     "Begin to add a passkey",
     _OPTIONS,
-    body=shapes.StartPasskey,
+    body=StartPasskey,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "forbidden", "too_many_passkeys"],
 )
 def add_options() -> Response:
-    identity, body = bearer_identity(), shapes.StartPasskey.parse()
-    return json_response(adding.start(services(), client(), identity, body.name))
+    identity, body = bearer_identity(), StartPasskey.parse()
+    return json_response(flows.start(services(), client(), identity, body.name))
 
 
 @routes.post("/passkeys")
@@ -117,8 +192,8 @@ def add_options() -> Response:
     Topic.PASSKEYS,
     "addPasskey",
     "Add a passkey",
-    {201: Answer("It is added.", shapes.AddedPasskey)},
-    body=shapes.AddPasskey,
+    {201: Answer("It is added.", AddedPasskey)},
+    body=AddPasskey,
     credentials=[ACCESS_TOKEN],
     refusals=[
         *("reauthentication_required", "challenge_invalid", ("passkey_invalid", 403)),
@@ -126,8 +201,8 @@ def add_options() -> Response:
     ],
 )
 def add() -> Response:
-    identity, body = bearer_identity(), shapes.AddPasskey.parse()
-    passkey, codes = adding.finish(services(), client(), identity, body.credential.as_text(), body.name)
+    identity, body = bearer_identity(), AddPasskey.parse()
+    passkey, codes = flows.finish(services(), client(), identity, body.credential.as_text(), body.name)
     return json_response(passkey_json(passkey) | ({"recovery_codes": codes} if codes else {}), 201)
 
 
@@ -136,15 +211,15 @@ def add() -> Response:
     Topic.PASSKEYS,
     "renamePasskey",
     "Rename a passkey",
-    {200: Answer("The passkey.", shapes.Passkey)},
-    body=shapes.RenamePasskey,
+    {200: Answer("The passkey.", Passkey)},
+    body=RenamePasskey,
     credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
     parameters=_ID,
 )
 def rename(passkey_id: str) -> Response:
-    identity, body = bearer_identity(), shapes.RenamePasskey.parse()
-    return json_response(passkey_json(managing.rename(services(), client(), identity, passkey_id, body.name)))
+    identity, body = bearer_identity(), RenamePasskey.parse()
+    return json_response(passkey_json(flows.rename(services(), client(), identity, passkey_id, body.name)))
 
 
 @routes.delete("/passkeys/<passkey_id>")
@@ -152,11 +227,11 @@ def rename(passkey_id: str) -> Response:
     Topic.PASSKEYS,
     "removePasskey",
     "Remove a passkey",
-    answers.DONE,
+    description.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in", "forbidden"],
     parameters=_ID,
 )
 def remove(passkey_id: str) -> Response:
-    managing.remove_own(services(), client(), bearer_identity(), passkey_id)
+    flows.remove_own(services(), client(), bearer_identity(), passkey_id)
     return no_content()

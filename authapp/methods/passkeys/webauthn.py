@@ -17,8 +17,7 @@ from fido2.cose import RS256, CoseKey
 from fido2.server import Fido2Server, reject_cross_origin
 
 from authapp.errors import Refusal
-from authapp.methods.passkeys.credentials import Assertion, NewCredential, decode, encode, malformed
-from authapp.methods.passkeys.options import ALGORITHMS
+from authapp.methods.passkeys.messages import ALGORITHMS, Assertion, NewCredential, decode, encode, malformed
 from authapp.settings import Settings
 
 # At INFO it would log a credential id for every sign-in.

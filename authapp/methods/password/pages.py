@@ -1,13 +1,27 @@
-"""The pages that take a new password."""
+"""The pages that take a new password.
 
+What the sign-in pipeline and the pages know of this method.
+"""
+
+import sqlalchemy as sa
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
+from authapp.domain import users
+from authapp.domain.devices import Client
+from authapp.domain.passwords import foreign
+from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
+from authapp.domain.users import User
 from authapp.errors import Refusal
+from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
-from authapp.methods.password import add_or_remove, change_password, registration, reset_password
+from authapp.flows.sign_in.method import Check, Fields
+from authapp.flows.transaction import Transaction
+from authapp.infra.vault import SealedColumn
+from authapp.methods.password import flows
+from authapp.methods.password.routes import routes as password_routes
 from authapp.web.account.forms import done, form_page, typed
 from authapp.web.account.links import link_token, onward, open_invitation, open_link
 from authapp.web.account.links import pages as link_pages
@@ -15,6 +29,7 @@ from authapp.web.account.sign_in import enter, front_door
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, requested_next, services
+from authapp.web.method import WebMethod
 
 pages = Blueprint("password", __name__)
 
@@ -23,7 +38,7 @@ pages = Blueprint("password", __name__)
 def register() -> ResponseReturnValue:
     def create() -> Grant | None:
         email, password, name = typed("email"), typed("password"), typed("name")
-        return registration.register(services(), client(), email, password, name, SessionOptions())
+        return flows.register(services(), client(), email, password, name, SessionOptions())
 
     if not services().settings.allow_registration:
         raise Refusal("registration_closed")
@@ -36,9 +51,7 @@ def register() -> ResponseReturnValue:
 def accept_invitation() -> ResponseReturnValue:
     def create() -> Grant:
         password, name = typed("password"), request.form.get("name")
-        return registration.accept_invitation(
-            services(), client(), link_token(), password, name, SessionOptions()
-        )
+        return flows.accept_invitation(services(), client(), link_token(), password, name, SessionOptions())
 
     invitation = open_invitation()
     return form_page("account/accept_invitation.html", lambda: enter(create), invitation=invitation)
@@ -47,7 +60,7 @@ def accept_invitation() -> ResponseReturnValue:
 @link_pages.route("/forgot-password", methods=["GET", "POST"])
 def forgot() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        reset_password.request_reset(services(), client(), typed("email"))
+        flows.request_reset(services(), client(), typed("email"))
         return done(".forgot", "reset_requested")
 
     return form_page("account/forgot_password.html", submit)
@@ -56,7 +69,7 @@ def forgot() -> ResponseReturnValue:
 @link_pages.route("/reset-password", methods=["GET", "POST"])
 def reset() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        reset_password.reset_password(services(), client(), link_token(), typed("new_password"))
+        flows.reset_password(services(), client(), link_token(), typed("new_password"))
         return onward(owner, "password_reset")
 
     owner = open_link(Purpose.RESET_PASSWORD)
@@ -65,7 +78,7 @@ def reset() -> ResponseReturnValue:
 
 def change(viewer: Viewer) -> ResponseReturnValue:
     current, new = typed("current_password"), typed("new_password")
-    change_password.change_password(services(), client(), viewer.identity, current, new)
+    flows.change_password(services(), client(), viewer.identity, current, new)
     return done("account.security.show", "password_changed")
 
 
@@ -73,7 +86,7 @@ def change(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def add(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        add_or_remove.add(services(), client(), viewer.identity, typed("new_password"))
+        flows.add(services(), client(), viewer.identity, typed("new_password"))
         return done("account.security.show", "password_added")
 
     viewer.require_recent_sign_in()
@@ -84,8 +97,36 @@ def add(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def remove(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        add_or_remove.remove(services(), client(), viewer.identity)
+        flows.remove(services(), client(), viewer.identity)
         return done("account.security.show", "way_in_removed")
 
     viewer.require_recent_sign_in()
     return form_page("methods/password/remove.html", submit)
+
+
+class Password(WebMethod):
+    name = field = "password"
+    in_words = "a password"
+    is_first_step = True
+    phrases = (("pwd", in_words),)
+    routes, pages = (password_routes,), (pages,)
+    sealed_columns = (
+        SealedColumn(
+            users.table.c.id, users.table.c.password_hash, foreign.VAULT_PURPOSE, foreign.BEFORE_SEALED
+        ),
+    )
+
+    def holders(self) -> sa.Select[str]:
+        return sa.select(users.table.c.id).where(users.table.c.password_hash.is_not(None))
+
+    def remove(self, tx: Transaction, user: User) -> None:
+        flows.replace_hash(tx, user, None)
+
+    def check(self, services: Services, client: Client, fields: Fields, identity: Identity | None) -> Check:
+        password = fields.get("password", "")
+        if identity:
+            return flows.while_signed_in(services, identity, password, "password")
+        return flows.at_sign_in(services, client, fields.get("email", ""), password)
+
+    def submit_security_form(self, viewer: Viewer) -> ResponseReturnValue:
+        return change(viewer)

@@ -3,14 +3,13 @@
 from flask import Blueprint, Response
 
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in import reauthenticate as reauthentication
-from authapp.methods.password import add_or_remove, change_password, registration, reset_password
+from authapp.flows.sign_in import pipeline as reauthentication
+from authapp.methods.password import flows
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import mail_on_its_way, token_response
-from authapp.web.auth.sign_in import routes as sign_in_routes
-from authapp.web.bearer import bearer_identity
-from authapp.web.context import adopt_next, client, services
-from authapp.web.openapi import answers, replies
+from authapp.web.auth.sessions import routes as sign_in_routes
+from authapp.web.context import adopt_next, bearer_identity, client, services
+from authapp.web.openapi import description, replies
 from authapp.web.openapi.description import (
     ACCESS_TOKEN,
     Answer,
@@ -28,7 +27,7 @@ routes = Blueprint("passwords", __name__)
     "register",
     "Create an account and sign in",
     {
-        201: answers.TOKENS,
+        201: description.TOKENS,
         202: Answer("REQUIRE_EMAIL_VERIFICATION is on: open the link first.", replies.Notice),
     },
     body=bodies.Register,
@@ -37,9 +36,7 @@ routes = Blueprint("passwords", __name__)
 def register() -> Response:
     body = bodies.Register.parse()
     adopt_next(body.next)
-    grant = registration.register(
-        services(), client(), body.email, body.password, body.name, body.session_options()
-    )
+    grant = flows.register(services(), client(), body.email, body.password, body.name, body.session_options())
     if grant:
         return token_response(grant, 201)
     return mail_on_its_way("Open the link we sent to that email address.")
@@ -50,13 +47,13 @@ def register() -> Response:
     Topic.SIGNING_IN,
     "acceptInvitation",
     "Create an account through an invitation, and sign in",
-    {201: answers.TOKENS},
+    {201: description.TOKENS},
     body=bodies.AcceptInvitation,
     refusals=["link_invalid", "weak_password", "mfa_required", "email_taken"],
 )
 def accept_invitation() -> Response:
     body = bodies.AcceptInvitation.parse()
-    grant = registration.accept_invitation(
+    grant = flows.accept_invitation(
         services(), client(), body.token, body.password, body.name, body.session_options()
     )
     return token_response(grant, 201)
@@ -67,7 +64,7 @@ def accept_invitation() -> Response:
     Topic.SIGNING_IN,
     "login",
     "Sign in with a password",
-    {200: answers.TOKENS},
+    {200: description.TOKENS},
     body=bodies.Login,
     refusals=["invalid_credentials", "mfa_required", "email_not_verified", "rate_limited"],
 )
@@ -83,16 +80,16 @@ def login() -> Response:
     Topic.SIGNING_IN,
     "reauthenticate",
     "Confirm the password before a sensitive action",
-    {200: answers.TOKENS},
+    {200: description.TOKENS},
     body=bodies.Reauthenticate,
     credentials=[ACCESS_TOKEN],
-    refusals=[answers.WRONG_PASSWORD, answers.WRONG_CODE, "mfa_required", "rate_limited"],
+    refusals=[description.WRONG_PASSWORD, description.WRONG_CODE, "mfa_required", "rate_limited"],
     description="This access token counts as recent. One from a later refresh does too, but only in this browser.",
 )
 def reauthenticate() -> Response:
     identity, body = bearer_identity(), bodies.Reauthenticate.parse()
     fields = {"password": body.password, "code": body.code or ""}
-    return token_response(reauthentication.with_fields(services(), client(), identity, fields))
+    return token_response(reauthentication.reauthenticate_with_fields(services(), client(), identity, fields))
 
 
 @routes.post("/password")
@@ -100,14 +97,14 @@ def reauthenticate() -> Response:
     Topic.PASSWORDS,
     "changePassword",
     "Change the password, and end the other sessions",
-    answers.DONE,
+    description.DONE,
     body=bodies.ChangePassword,
     credentials=[ACCESS_TOKEN],
-    refusals=["weak_password", answers.WRONG_PASSWORD, "rate_limited"],
+    refusals=["weak_password", description.WRONG_PASSWORD, "rate_limited"],
 )
 def change() -> Response:
     identity, body = bearer_identity(), bodies.ChangePassword.parse()
-    change_password.change_password(services(), client(), identity, body.current_password, body.new_password)
+    flows.change_password(services(), client(), identity, body.current_password, body.new_password)
     return no_content()
 
 
@@ -120,7 +117,7 @@ def change() -> Response:
     credentials=[ACCESS_TOKEN],
 )
 def status() -> Response:
-    return json_response({"is_set": add_or_remove.is_set(services(), bearer_identity().user_id)})
+    return json_response({"is_set": flows.is_set(services(), bearer_identity().user_id)})
 
 
 @routes.post("/password/add")
@@ -128,14 +125,14 @@ def status() -> Response:
     Topic.PASSWORDS,
     "addPassword",
     "Give a password to an account that has none",
-    answers.DONE,
+    description.DONE,
     body=bodies.AddPassword,
     credentials=[ACCESS_TOKEN],
     refusals=["weak_password", "reauthentication_required", "password_already_set"],
 )
 def add() -> Response:
     identity, body = bearer_identity(), bodies.AddPassword.parse()
-    add_or_remove.add(services(), client(), identity, body.new_password)
+    flows.add(services(), client(), identity, body.new_password)
     return no_content()
 
 
@@ -144,12 +141,12 @@ def add() -> Response:
     Topic.PASSWORDS,
     "removePassword",
     "Remove the password, if the account has another way in",
-    answers.DONE,
+    description.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_way_in"],
 )
 def remove() -> Response:
-    add_or_remove.remove(services(), client(), bearer_identity())
+    flows.remove(services(), client(), bearer_identity())
     return no_content()
 
 
@@ -158,14 +155,14 @@ def remove() -> Response:
     Topic.PASSWORDS,
     "forgotPassword",
     "Mail a link that resets the password",
-    answers.MAIL,
+    description.MAIL,
     body=bodies.EmailOnly,
     refusals=["rate_limited"],
 )
 def forgot() -> Response:
     body = bodies.EmailOnly.parse()
     adopt_next(body.next)
-    reset_password.request_reset(services(), client(), body.email)
+    flows.request_reset(services(), client(), body.email)
     return mail_on_its_way("If that email address has an account, a link is on its way.")
 
 
@@ -174,11 +171,11 @@ def forgot() -> Response:
     Topic.PASSWORDS,
     "resetPassword",
     "Choose a new password through a link, and end every session",
-    answers.DONE,
+    description.DONE,
     body=bodies.ResetPassword,
     refusals=["link_invalid", "weak_password"],
 )
 def reset() -> Response:
     body = bodies.ResetPassword.parse()
-    reset_password.reset_password(services(), client(), body.token, body.new_password)
+    flows.reset_password(services(), client(), body.token, body.new_password)
     return no_content()

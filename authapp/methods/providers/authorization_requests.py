@@ -2,13 +2,20 @@
 
 The browser carries it, sealed, so starting one stores nothing. Only one that the provider has answered for leaves
 a row, which keeps it from being used twice.
+
+Each authorization request has a cookie of its own, so two tabs cannot overwrite each other's.
+
+It ties the callback to the browser that made the request. It is Lax, since the way back starts on another site.
 """
 
+import hmac
 import json
+import re
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 
 import sqlalchemy as sa
+from flask import request
 
 from authapp.domain import ids, limits
 from authapp.domain.devices import Client
@@ -17,11 +24,13 @@ from authapp.domain.text import fitted_name
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.infra import clock, shapes
+from authapp.infra import clock, vault
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.methods.providers.protocol import client_of
 from authapp.methods.providers.protocol.messages import AuthorizationParameters, BadAnswer, Person, Prompt
 from authapp.settings.providers import Provider
+from authapp.web.context import services
+from authapp.web.cookies import Cookie, Header
 
 LIFETIME = 20 * 60
 
@@ -75,7 +84,7 @@ def seal(services: Services, authorization: AuthorizationRequest) -> str:
 
 
 def unseal(services: Services, sealed: str) -> AuthorizationRequest | None:
-    return shapes.from_json(AuthorizationRequest, services.vault("authorization requests").unseal(sealed))
+    return vault.from_json(AuthorizationRequest, services.vault("authorization requests").unseal(sealed))
 
 
 def redirect_uri(services: Services, name: str) -> str:
@@ -150,3 +159,58 @@ def _cleaned(person: Person) -> Person:
     except Refusal:
         email = None
     return replace(person, name=name or None, email=email and email.strip())
+
+
+_IN_HEADER = re.compile(r"(?:^|;)[ \t]*(?:__Host-|__Secure-)?(provider_[0-9a-f]{12})=([^;]*)")
+# A browser drops a cookie of over 4 KB, and a proxy may refuse a Cookie header of over 8 KB.
+_LONGEST_NEXT = 2000
+_MOST_BYTES = 4500
+# In one answer, whose headers must fit a proxy's buffer.
+_MOST_CLEARED = 8
+
+
+def carrying(authorization: AuthorizationRequest) -> list[Header]:
+    """Abandoned requests make room, the oldest first, which is the order in which browsers list them."""
+    sealed = seal(services(), replace(authorization, next_url=_fitted(authorization.next_url)))
+    earlier = _IN_HEADER.findall(request.headers.get("Cookie", ""))
+    excess = len(sealed) + sum(len(value) for _, value in earlier) - _MOST_BYTES
+    headers = [_cookie(_name_for(authorization.state)).set(sealed, LIFETIME)]
+    for name, value in earlier[:_MOST_CLEARED]:
+        if excess > 0:
+            headers.append(_cookie(name).set("", 0))
+            excess -= len(value)
+    return headers
+
+
+def find(name: str, state: str) -> AuthorizationRequest | None:
+    for sealed in _cookie(_name_for(state)).read(request.environ) if ids.is_secret(state) else ():
+        authorization = unseal(services(), sealed)
+        if (
+            authorization
+            and authorization.provider == name
+            and hmac.compare_digest(authorization.state, state)
+        ):
+            return authorization
+    return None
+
+
+def ending(authorization: AuthorizationRequest) -> Header:
+    return _cookie(_name_for(authorization.state)).clear()
+
+
+def _name_for(state: str) -> str:
+    return f"provider_{ids.digest(state)[:12]}"
+
+
+def _cookie(name: str) -> Cookie:
+    # On the path "/" it gets the __Host- prefix, so a sibling domain cannot plant a request of its own.
+    settings = services().settings
+    return Cookie(name, "/" if settings.uses_https else f"{settings.mount_prefix}/account", "Lax", settings)
+
+
+def _fitted(url: str | None) -> str | None:
+    """One that is too long loses its query and then its path, so that it still leads to the app."""
+    if not url:
+        return None
+    shorter = (url, re.split("[?#]", url)[0], (re.match(r"(https?://[^/]+)?", url) or [""])[0] + "/")
+    return next(each for each in shorter if len(each) <= _LONGEST_NEXT)

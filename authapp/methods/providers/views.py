@@ -1,23 +1,39 @@
-"""List the providers, and list and unlink links: the JSON routes, and the pages that unlink."""
+"""List the providers, and list and unlink links: the JSON routes, and the pages that unlink.
+
+What `authapp check` says of each provider.
+
+What the sign-in pipeline and the pages know of this method.
+"""
 
 from datetime import datetime
 
+import sqlalchemy as sa
 from flask import Blueprint, Response
 from flask.typing import ResponseReturnValue
 from pydantic import Field
 
+from authapp.domain.users import User
 from authapp.flows.operator import overview
+from authapp.flows.operator.check.findings import Finding
+from authapp.flows.services import Services
+from authapp.flows.transaction import Transaction
 from authapp.infra.clock import rfc3339
-from authapp.methods.providers import linking
-from authapp.methods.providers.authorize import pages
+from authapp.infra.database.connections import OUTAGES
+from authapp.methods.providers import authorization_requests, flows, links, redirects
+from authapp.methods.providers.flows import AMR_PREFIX
 from authapp.methods.providers.links import Link
+from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.protocol.messages import BadAnswer, Unreachable
+from authapp.methods.providers.redirects import pages
+from authapp.settings.providers import Provider as providers_Provider
+from authapp.settings.providers import prefix_of
 from authapp.web import method
 from authapp.web.account.forms import done, form_page
 from authapp.web.account.viewer import Viewer, signed_in
-from authapp.web.admin.guard import acting_as, admin_only
-from authapp.web.bearer import bearer_identity
-from authapp.web.context import client, services
-from authapp.web.openapi import answers
+from authapp.web.admin.common import acting_as, admin_only
+from authapp.web.context import bearer_identity, client, services
+from authapp.web.method import WebMethod
+from authapp.web.openapi import description
 from authapp.web.openapi.description import ACCESS_TOKEN, Answer, Topic, described, parameter
 from authapp.web.openapi.replies import Id, Reply
 from authapp.web.responses import json_response, no_content
@@ -72,7 +88,7 @@ def list_providers() -> Response:
     credentials=[ACCESS_TOKEN],
 )
 def list_links() -> Response:
-    held = linking.list_links(services(), bearer_identity().user_id)
+    held = flows.list_links(services(), bearer_identity().user_id)
     return json_response({"links": list(map(_as_json, held))})
 
 
@@ -81,13 +97,13 @@ def list_links() -> Response:
     Topic.ACCOUNT,
     "unlinkProvider",
     "Unlink an account at a provider",
-    answers.DONE,
+    description.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in"],
     parameters=[parameter("link_id", "path", "The link's id.")],
 )
 def remove_link(link_id: str) -> Response:
-    linking.unlink(services(), client(), bearer_identity(), link_id)
+    flows.unlink(services(), client(), bearer_identity(), link_id)
     return no_content()
 
 
@@ -95,10 +111,10 @@ def remove_link(link_id: str) -> Response:
 @signed_in
 def unlink(viewer: Viewer, link_id: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        linking.unlink(services(), client(), viewer.identity, link_id)
+        flows.unlink(services(), client(), viewer.identity, link_id)
         return done("account.security.show", "way_in_removed")
 
-    link = linking.among(linking.list_links(services(), viewer.user.id), link_id)
+    link = flows.among(flows.list_links(services(), viewer.user.id), link_id)
     viewer.require_recent_sign_in()
     return form_page(
         "methods/providers/unlink.html", submit, link=link, label=link.label_in(services().settings)
@@ -109,12 +125,12 @@ def unlink(viewer: Viewer, link_id: str) -> ResponseReturnValue:
 @admin_only
 def unlink_as_admin(viewer: Viewer, user_id: str, link_id: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        linking.unlink_as_operator(services(), acting_as(viewer), user_id, link_id)
+        flows.unlink_as_operator(services(), acting_as(viewer), user_id, link_id)
         return done("admin.users.show", "unlink_provider", user_id=user_id)
 
     viewer.require_recent_sign_in()
     user = overview.user_with_id(services(), user_id)
-    link = linking.among(linking.list_links(services(), user.id), link_id)
+    link = flows.among(flows.list_links(services(), user.id), link_id)
     label, variables = link.label_in(services().settings), method.variables_for(user)
     return form_page(
         "methods/providers/admin_unlink.html", submit, user=user, link=link, label=label, **variables
@@ -134,3 +150,72 @@ def _as_json(link: Link) -> dict[str, object]:
         "created_at": rfc3339(link.created_at),
         "last_used_at": rfc3339(link.last_used_at) if link.last_used_at else None,
     }
+
+
+def check_provider(services: Services, provider: providers_Provider) -> Finding:
+    """An outage is only a warning: it affects one button, and is no reason to hold up a reload."""
+    part = f"provider {provider.name}"
+    register = (
+        f"The redirect URI to register is {authorization_requests.redirect_uri(services, provider.name)}"
+    )
+    try:
+        was_tried = client_of(provider).try_out()
+    except Unreachable as error:
+        return Finding(part, "warning", f"It cannot be reached: {error}. {register}")
+    except BadAnswer as error:
+        return Finding(
+            part, "failed", f"Discovery failed: {error}. Check {prefix_of(provider.name)}ISSUER. {register}"
+        )
+    return Finding(
+        part, "ok", f"{'Discovery works' if was_tried else 'It has no discovery to try'}. {register}"
+    )
+
+
+class MethodProviders(WebMethod):
+    name, field = "providers", "provider"
+    in_words = "every linked account"
+    routes, pages = (routes,), (redirects.pages,)
+    expiring_keys = (authorization_requests.spent.c.digest,)
+
+    @property
+    def is_way_in(self) -> bool:
+        return True
+
+    def holders(self) -> sa.Select[str]:
+        return sa.select(links.table.c.user_id).distinct()
+
+    def remove(self, tx: Transaction, user: User) -> None:
+        links.remove(tx.connection, links.table.c.user_id == user.id)
+
+    def lets_in(self, tx: Transaction, user: User) -> bool:
+        return any(link.provider_in(tx.services.settings) for link in links.of_user(tx.connection, user.id))
+
+    def check_settings(self, services: Services) -> list[Finding]:
+        return [
+            *(check_provider(services, provider) for provider in services.settings.providers),
+            *_look_alikes(services),
+        ]
+
+    def phrase_for(self, services: Services, amr: str) -> str | None:
+        if not amr.startswith(AMR_PREFIX):
+            return None
+        name = amr.removeprefix(AMR_PREFIX)
+        return next((each.label for each in services.settings.providers if each.name == name), name)
+
+    def page_variables(self, services: Services, user: User) -> dict[str, object]:
+        held = flows.list_links(services, user.id)
+        return {"provider_links": [(link, link.provider_in(services.settings)) for link in held]}
+
+
+def _look_alikes(services: Services) -> list[Finding]:
+    try:
+        with services.database.read() as connection:
+            found = links.look_alikes(connection)
+    except (*OUTAGES, sa.exc.DBAPIError):
+        # The check of the database says what is wrong with it.
+        return []
+    advice = (
+        "It may be an outsider's: a linked provider vouched for another mailbox that looks like this one. Ask whoever "
+        "reads its mail. If the account is not theirs, delete it."
+    )
+    return [Finding("accounts", "warning", f"{email}: {advice}") for email in found]

@@ -4,14 +4,13 @@ from dataclasses import asdict
 
 from flask import Response
 
-from authapp.flows.account import second_factor
-from authapp.methods.recovery_codes import codes
-from authapp.methods.recovery_codes.views import routes
-from authapp.methods.totp import enrollment as set_up
+from authapp.flows.account import credentials
+from authapp.methods import recovery_codes
+from authapp.methods.recovery_codes import routes
+from authapp.methods.totp import authenticators as set_up
 from authapp.web.auth import bodies
-from authapp.web.bearer import bearer_identity
-from authapp.web.context import client, services
-from authapp.web.openapi import answers, replies
+from authapp.web.context import bearer_identity, client, services
+from authapp.web.openapi import description, replies
 from authapp.web.openapi.description import (
     ACCESS_TOKEN,
     Answer,
@@ -31,7 +30,7 @@ from authapp.web.responses import json_response, no_content
 )
 def status() -> Response:
     user_id = bearer_identity().user_id
-    left = codes.count_left(services(), user_id)
+    left = recovery_codes.count_left(services(), user_id)
     return json_response({"enabled": set_up.is_on(services(), user_id), "recovery_codes_left": left or 0})
 
 
@@ -56,7 +55,7 @@ def enroll() -> Response:
     {200: Answer("It is on.", replies.RecoveryCodes)},
     body=bodies.CodeOnly,
     credentials=[ACCESS_TOKEN],
-    refusals=["reauthentication_required", answers.WRONG_CODE, "mfa_not_set_up", "rate_limited"],
+    refusals=["reauthentication_required", description.WRONG_CODE, "mfa_not_set_up", "rate_limited"],
 )
 def confirm() -> Response:
     identity, body = bearer_identity(), bodies.CodeOnly.parse()
@@ -68,10 +67,10 @@ def confirm() -> Response:
     Topic.SECOND_FACTOR,
     "removeSecondFactor",
     "Turn the second factor off",
-    answers.DONE,
+    description.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "forbidden", "last_way_in"],
 )
 def remove() -> Response:
-    second_factor.remove(services(), client(), bearer_identity(), "totp")
+    credentials.remove(services(), client(), bearer_identity(), "totp")
     return no_content()

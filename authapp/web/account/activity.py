@@ -4,9 +4,9 @@ from flask import Blueprint, render_template
 from flask.typing import ResponseReturnValue
 
 from authapp.flows.account.review_account import history
+from authapp.web.account.forms import requested_page
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import services
-from authapp.web.paging import requested_page
 
 pages = Blueprint("activity", __name__)
 

@@ -5,7 +5,7 @@ from flask.typing import ResponseReturnValue
 
 from authapp.binding import incidents
 from authapp.flows.account import review_account
-from authapp.flows.account.recent_theft import recent_theft
+from authapp.flows.account.review_account import recent_theft
 from authapp.flows.sessions import sign_out
 from authapp.web.account.forms import done, form_page, typed
 from authapp.web.account.viewer import Viewer, signed_in

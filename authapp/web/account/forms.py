@@ -1,13 +1,18 @@
-"""Show a form, submit it, and show it again with what was wrong."""
+"""Show a form, submit it, and show it again with what was wrong.
 
+Numbered pages of a list, without counting it.
+"""
+
+import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from flask import make_response, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 from werkzeug import Response
 
-from authapp.errors import Refusal
+from authapp.errors import Refusal, invalid
 from authapp.infra.database.connections import OUTAGES
 from authapp.web.cookies import Header
 from authapp.web.middleware.errors import as_refusal
@@ -50,3 +55,24 @@ def go_to(url: str, cookies: Sequence[Header] = ()) -> Response:
     response = redirect(url, 303)
     response.headers.extend(cookies)
     return response
+
+
+T = TypeVar("T")
+
+PAGE_SIZE = 25
+
+
+@dataclass(frozen=True, slots=True)
+class Page(Generic[T]):
+    items: Sequence[T]
+    number: int
+    has_next: bool
+
+
+def requested_page(fetch: Callable[[int, int], Sequence[T]]) -> Page[T]:
+    """`fetch` takes a limit and an offset."""
+    text = request.args.get("page", "1")
+    if not re.fullmatch(r"[1-9][0-9]{0,4}", text):
+        raise invalid("page", "A page number is a whole number from 1 to 99999.")
+    found = fetch(PAGE_SIZE + 1, (int(text) - 1) * PAGE_SIZE)
+    return Page(found[:PAGE_SIZE], int(text), len(found) > PAGE_SIZE)

@@ -8,9 +8,9 @@ from authapp.domain.invitations import Invitation
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import invalid
-from authapp.flows.account import change_email, links, verify_email
-from authapp.flows.sign_in import accept_invitation
-from authapp.web import next_urls, resume
+from authapp.flows.account import invitations, links, profile
+from authapp.page_session import resume
+from authapp.web import next_urls
 from authapp.web.account.forms import done, form_page
 from authapp.web.context import adopt_next, client, requested_next, services
 
@@ -20,7 +20,7 @@ pages = Blueprint("links", __name__)
 @pages.route("/verify-email", methods=["GET", "POST"])
 def verify() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        verify_email.verify_email(services(), client(), link_token())
+        profile.verify_email(services(), client(), link_token())
         return onward(owner, "email_verified")
 
     owner = open_link(Purpose.VERIFY_EMAIL)
@@ -30,7 +30,7 @@ def verify() -> ResponseReturnValue:
 @pages.route("/confirm-email", methods=["GET", "POST"])
 def confirm_change() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        change_email.confirm_change(services(), client(), link_token())
+        profile.confirm_change(services(), client(), link_token())
         return onward(owner, "email_changed")
 
     owner = open_link(Purpose.CHANGE_EMAIL)
@@ -47,7 +47,7 @@ def open_link(purpose: Purpose) -> User:
 
 
 def open_invitation() -> Invitation:
-    invitation = accept_invitation.look_up(services(), link_token())
+    invitation = invitations.look_up(services(), link_token())
     adopt_next(invitation.next_url)
     return invitation
 

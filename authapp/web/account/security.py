@@ -3,7 +3,7 @@
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
-from authapp.flows.account import change_email, change_name, delete_account, verify_email
+from authapp.flows.account import delete_account, profile
 from authapp.web import method
 from authapp.web.account.forms import done, form_page, typed
 from authapp.web.account.viewer import Viewer, signed_in
@@ -26,7 +26,7 @@ def show(viewer: Viewer) -> ResponseReturnValue:
 @pages.post("/security/resend-verification")
 @signed_in
 def resend_verification(viewer: Viewer) -> ResponseReturnValue:
-    verify_email.resend_link(services(), client(), viewer.identity)
+    profile.resend_link(services(), client(), viewer.identity)
     return done(".show", "check_mail")
 
 
@@ -34,7 +34,7 @@ def resend_verification(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def name(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        change_name.change_name(services(), client(), viewer.identity, typed("name"))
+        profile.change_name(services(), client(), viewer.identity, typed("name"))
         return done(".show", "name_changed")
 
     return form_page("account/change_name.html", submit)
@@ -44,7 +44,7 @@ def name(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def email(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        change_email.request_change(services(), client(), viewer.identity, typed("email"))
+        profile.request_change(services(), client(), viewer.identity, typed("email"))
         return done(".show", "email_change_requested")
 
     viewer.require_recent_sign_in()

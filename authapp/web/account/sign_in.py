@@ -1,21 +1,68 @@
-"""Pages that start this browser's session."""
+"""Sign this browser out, by a form or by a link.
+
+Pages that start this browser's session.
+"""
 
 from collections.abc import Callable
+from urllib.parse import urlsplit
 
 from flask import Blueprint, make_response, redirect, render_template, request
 from flask.typing import ResponseReturnValue
 
 from authapp.domain import ids
 from authapp.errors import Refusal
-from authapp.flows.account import review_account, second_factor
+from authapp.flows.account import credentials, review_account
+from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
-from authapp.flows.sign_in import pipeline, reauthenticate
-from authapp.web import method, resume
+from authapp.flows.sign_in import pipeline
+from authapp.page_session import resume
+from authapp.web import method, navigation
 from authapp.web.account.forms import done, form_page, go_to, typed
-from authapp.web.account.sign_out import logout
 from authapp.web.account.viewer import Viewer, find_viewer, signed_in
 from authapp.web.context import client, requested_next, services, site
+from authapp.web.middleware.forgery import is_forged
+
+
+def logout() -> ResponseReturnValue:
+    if request.method != "POST" and not _is_own_link():
+        # A browser throws away a prefetch that failed, and so asks again at the click.
+        return render_template("account/logout.html"), 503 if navigation.is_prefetch() else 200
+    return _sign_out()
+
+
+@signed_in
+def _sign_out(viewer: Viewer) -> ResponseReturnValue:
+    sign_out.one_device(services(), client(), viewer.identity, viewer.identity.session_id)
+    cookies, app_link = site().cookies.signing_out(), services().settings.app_link
+    if app_link and not _came_from_us() and not requested_next():
+        response = go_to(app_link, cookies)
+    else:
+        response = done("account.sign_in.login", "signed_out", cookies)
+    if "HX-Request" in request.headers:
+        response.status_code, response.headers["HX-Redirect"] = 200, response.headers["Location"]
+    return response
+
+
+def _is_own_link() -> bool:
+    """Whether someone followed a link on this site. An image, a prefetch or another site must sign nobody out."""
+    headers = request.headers
+    names_its_page = headers.get("Sec-Fetch-Site") == "same-origin" or request.referrer
+    if request.method != "GET" or navigation.is_prefetch() or not names_its_page:
+        return False
+    is_click = navigation.is_navigation() and headers.get("Sec-Fetch-Dest", "document") == "document"
+    # Our own pages pass on any `next` that another site gave them.
+    is_own = not (is_forged(request.environ, services().settings, allow_listed=False) or _came_from_us())
+    return (is_click or "HX-Request" in headers) and is_own
+
+
+def _came_from_us() -> bool:
+    try:
+        path = urlsplit(request.referrer or "").path
+    except ValueError:
+        return False
+    return path.startswith((resume.own_url("/account/"), resume.own_url("/auth/")))
+
 
 pages = Blueprint("sign_in", __name__)
 pages.add_url_rule("/logout", view_func=logout, methods=["GET", "POST"])
@@ -52,9 +99,11 @@ def login_code() -> ResponseReturnValue:
 @signed_in
 def confirm(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        return welcome(reauthenticate.with_fields(services(), client(), viewer.identity, request.form))
+        return welcome(
+            pipeline.reauthenticate_with_fields(services(), client(), viewer.identity, request.form)
+        )
 
-    needs_code = second_factor.is_on(services(), viewer.user.id)
+    needs_code = credentials.is_on(services(), viewer.user.id)
     variables = method.variables_for(viewer.user)
     return form_page(
         "account/confirm.html", submit, needs_code=needs_code, cancel_url=_cancel_url(), **variables

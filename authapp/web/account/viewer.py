@@ -11,12 +11,12 @@ from flask.typing import ResponseReturnValue
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.sessions.visitors import user_of
 from authapp.flows.transaction import require_recent_sign_in
 from authapp.infra import clock
-from authapp.web import navigation, resume
+from authapp.page_session import resume
+from authapp.page_session.identity import find_visitor, user_of, with_latest_sign_in
+from authapp.web import navigation
 from authapp.web.context import services, site
-from authapp.web.visitor import find_visitor, with_latest_sign_in
 
 P = ParamSpec("P")
 

@@ -2,9 +2,9 @@
 
 from flask import Blueprint
 
-from authapp.web.admin import actions, dashboard, events, new_users, users, webhooks
+from authapp.web.admin import events, overview, users
 
 blueprint = Blueprint("admin", __name__, url_prefix="/account/admin")
-blueprint.add_url_rule("", view_func=dashboard.overview)
-for _part in (users, new_users, actions, events, webhooks):
-    blueprint.register_blueprint(_part.pages)
+blueprint.add_url_rule("", view_func=overview.overview)
+for _part in (users.pages, users.new_users_pages, users.actions_pages, events.pages, overview.pages):
+    blueprint.register_blueprint(_part)

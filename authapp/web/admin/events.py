@@ -14,11 +14,10 @@ from authapp.domain.event_search import EventFilter
 from authapp.domain.statistics import DAY_SECONDS
 from authapp.errors import Refusal, invalid
 from authapp.flows.operator import administer, overview
+from authapp.web.account.forms import requested_page
 from authapp.web.account.viewer import Viewer
-from authapp.web.admin.guard import admin_only
-from authapp.web.admin.lists import asked, list_page
+from authapp.web.admin.common import admin_only, asked, list_page
 from authapp.web.context import services
-from authapp.web.paging import requested_page
 
 pages = Blueprint("events", __name__)
 

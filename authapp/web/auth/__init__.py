@@ -4,15 +4,16 @@ from collections.abc import Iterable
 
 from flask import Blueprint
 
-from authapp.web.auth import account, admin, gate, resume_page, sessions, sign_in
+from authapp.page_session import routes
+from authapp.web.auth import account, admin, gate, sessions
 
 
 def blueprint_with(methods_routes: Iterable[Blueprint]) -> Blueprint:
     blueprint = Blueprint("auth", __name__, url_prefix="/auth")
     for part in (
-        sign_in.routes,
-        resume_page.routes,
         sessions.routes,
+        routes.routes,
+        sessions.sessions_routes,
         gate.routes,
         account.routes,
         admin.routes,

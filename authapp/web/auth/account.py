@@ -3,13 +3,15 @@
 from flask import Blueprint, Response, request
 
 from authapp.domain.public_user import user_json
-from authapp.flows.account import change_email, change_name, delete_account, verify_email
-from authapp.flows.sessions.authenticate import current_user
+from authapp.flows.account import delete_account
+from authapp.flows.account import profile as change_email
+from authapp.flows.account import profile as change_name
+from authapp.flows.account import profile as verify_email
+from authapp.flows.sessions.grants import current_user
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import mail_on_its_way, signed_out
-from authapp.web.bearer import bearer_identity
-from authapp.web.context import adopt_next, client, services
-from authapp.web.openapi import answers, replies
+from authapp.web.context import adopt_next, bearer_identity, client, services
+from authapp.web.openapi import description, replies
 from authapp.web.openapi.description import (
     ACCESS_TOKEN,
     Answer,
@@ -55,7 +57,7 @@ def update() -> Response:
     Topic.ACCOUNT,
     "deleteAccount",
     "Delete the account and its data",
-    answers.SIGNED_OUT,
+    description.SIGNED_OUT,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_admin", "user_in_use"],
 )
@@ -68,7 +70,7 @@ def delete() -> Response:
     Topic.ACCOUNT,
     "changeEmail",
     "Mail a link to a new email address",
-    answers.MAIL,
+    description.MAIL,
     body=bodies.EmailOnly,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "rate_limited"],
@@ -85,7 +87,7 @@ def request_email_change() -> Response:
     Topic.ACCOUNT,
     "confirmEmailChange",
     "Move the account to the new email address",
-    answers.DONE,
+    description.DONE,
     body=bodies.TokenOnly,
     refusals=["link_invalid", "email_taken"],
 )
@@ -99,7 +101,7 @@ def confirm_email_change() -> Response:
     Topic.ACCOUNT,
     "verifyEmail",
     "Confirm the account's email address",
-    answers.DONE,
+    description.DONE,
     body=bodies.TokenOnly,
     refusals=["link_invalid"],
 )
@@ -113,7 +115,7 @@ def verify() -> Response:
     Topic.ACCOUNT,
     "resendVerification",
     "Mail another link that confirms the email address",
-    answers.MAIL,
+    description.MAIL,
     body=bodies.LeadsBack,
     credentials=[ACCESS_TOKEN],
     refusals=["rate_limited"],

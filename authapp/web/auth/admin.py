@@ -1,26 +1,72 @@
-"""The admin API, for the backend of an app in any language. Only SERVICE_TOKEN opens it."""
+"""The JSON bodies of the admin API.
+
+The admin API, for the backend of an app in any language. Only SERVICE_TOKEN opens it.
+"""
 
 import hmac
 import re
 from functools import partial
+from typing import Annotated, Any
 
 from flask import Blueprint, Response, request
+from pydantic import Field
 
 from authapp.domain.audit import APPLICATION
+from authapp.domain.claims import MAX_BYTES
 from authapp.domain.public_user import user_json
 from authapp.domain.user_search import UserFilter
 from authapp.errors import Refusal, invalid
-from authapp.flows.operator import administer, host_sessions, invite, overview, update_user
+from authapp.flows.account import invitations
+from authapp.flows.operator import administer, host_sessions, overview, update_user
 from authapp.flows.operator.administer import Operator
 from authapp.infra.clock import rfc3339
 from authapp.web.account.links import checked_next
-from authapp.web.auth import admin_bodies
+from authapp.web.auth.bodies import Email, Name, NewPassword, StrictBody
 from authapp.web.auth.replies import session_json
-from authapp.web.bearer import unverified_bearer_token
-from authapp.web.context import client, services
-from authapp.web.openapi import answers, replies
+from authapp.web.context import client, services, unverified_bearer_token
+from authapp.web.openapi import description, replies
 from authapp.web.openapi.description import SERVICE_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
+
+Claims = Annotated[
+    dict[str, Any], Field(description=f"Up to {MAX_BYTES} bytes, which go into the user's access tokens.")
+]
+
+
+def _unchanged() -> Any:
+    """A member that may be left out, but may not be null."""
+    return Field(default_factory=lambda: None)
+
+
+class NewUser(StrictBody):
+    email: Email
+    name: Name | None = None
+    roles: list[str] = Field(default_factory=list)
+    claims: Claims | None = None
+
+
+class CreateUser(NewUser):
+    password: NewPassword | None = None
+    email_verified: bool = False
+    external_id: str | None = None
+
+
+class InviteUser(NewUser):
+    next: str | None = Field(None, description="Where they go once they have accepted.")
+
+
+class UpdateUser(StrictBody):
+    """`roles` and `claims` are replaced whole. A new `password` ends the user's sessions."""
+
+    email: Email = _unchanged()
+    name: Name | None = None
+    roles: list[str] = _unchanged()
+    is_active: bool = _unchanged()
+    email_verified: bool = _unchanged()
+    claims: Claims | None = None
+    external_id: str | None = None
+    password: NewPassword = _unchanged()
+
 
 routes = Blueprint("admin", __name__, url_prefix="/admin")
 
@@ -68,11 +114,11 @@ def list_users() -> Response:
     "createUser",
     "Create a user",
     {201: _USER},
-    body=admin_bodies.CreateUser,
+    body=CreateUser,
     refusals=["weak_password", "email_taken", "external_id_taken"],
 )
 def create() -> Response:
-    fields = admin_bodies.CreateUser.parse().model_dump()
+    fields = CreateUser.parse().model_dump()
     return json_response(user_json(administer.create_user(services(), _the_app(), **fields)), 201)
 
 
@@ -87,16 +133,16 @@ def show(user_id: str) -> Response:
     "updateUser",
     "Change the fields that are sent: all of them, or none",
     {200: _USER},
-    body=admin_bodies.UpdateUser,
+    body=UpdateUser,
     refusals=["weak_password", "email_taken", "external_id_taken", "last_admin"],
 )
 def update(user_id: str) -> Response:
-    fields = admin_bodies.UpdateUser.parse().model_dump(exclude_unset=True)
+    fields = UpdateUser.parse().model_dump(exclude_unset=True)
     return json_response(user_json(update_user.update_user(services(), _the_app(), user_id, fields)))
 
 
 @routes.delete("/users/<user_id>")
-@_described_for_user("deleteUser", "Delete a user", answers.DONE, refusals=["last_admin", "user_in_use"])
+@_described_for_user("deleteUser", "Delete a user", description.DONE, refusals=["last_admin", "user_in_use"])
 def delete(user_id: str) -> Response:
     administer.delete_user(services(), _the_app(), user_id)
     return no_content()
@@ -112,7 +158,7 @@ def sessions(user_id: str) -> Response:
 
 
 @routes.delete("/users/<user_id>/sessions")
-@_described_for_user("endUserSessions", "Sign a user out everywhere", answers.DONE)
+@_described_for_user("endUserSessions", "Sign a user out everywhere", description.DONE)
 def sign_out(user_id: str) -> Response:
     administer.sign_out_user(services(), _the_app(), user_id)
     return no_content()
@@ -123,13 +169,13 @@ def sign_out(user_id: str) -> Response:
     "inviteUser",
     "Mail an invitation, in place of any earlier one",
     {201: Answer("The invitation. Its link is in the mail alone.", replies.Invitation)},
-    body=admin_bodies.InviteUser,
+    body=InviteUser,
     refusals=["email_taken", "rate_limited"],
 )
 def invite_user() -> Response:
-    fields = admin_bodies.InviteUser.parse().model_dump()
+    fields = InviteUser.parse().model_dump()
     next_url = checked_next(fields.pop("next"))
-    sent = invite.invite(services(), _the_app(), **fields, next_url=next_url)
+    sent = invitations.invite(services(), _the_app(), **fields, next_url=next_url)
     body = {"email": sent.email, "name": sent.name, "roles": sent.roles, "claims": sent.claims}
     return json_response({**body, "expires_at": rfc3339(sent.expires_at)}, 201)
 

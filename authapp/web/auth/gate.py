@@ -8,14 +8,14 @@ from flask import Blueprint, make_response, redirect, render_template, request
 from werkzeug import Response
 
 from authapp.errors import Refusal
-from authapp.flows.sessions.visitors import user_of
-from authapp.web import navigation, resume
+from authapp.page_session import resume
+from authapp.page_session.identity import find_visitor, user_of
+from authapp.web import navigation
 from authapp.web.context import services, site
 from authapp.web.middleware.forgery import may_be_forged_change, refusal_of_forgery
 from authapp.web.next_urls import safe_next
 from authapp.web.openapi.description import Answer, Topic, described, header, parameter
 from authapp.web.responses import refusal_response
-from authapp.web.visitor import find_visitor
 
 logger = logging.getLogger(__name__)
 

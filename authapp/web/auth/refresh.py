@@ -8,13 +8,12 @@ from authapp.binding.checks import ProofWanted
 from authapp.errors import Refusal, invalid
 from authapp.flows.sessions import refresh as rotation
 from authapp.flows.sessions import sign_out
-from authapp.web import renewal
+from authapp.page_session import renewal
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import signed_out_of, token_response
-from authapp.web.bearer import bearer_token_if_any
-from authapp.web.context import client, site
+from authapp.web.context import bearer_token_if_any, client, site
 from authapp.web.middleware.request_checks import has_body
-from authapp.web.openapi import answers
+from authapp.web.openapi import description
 from authapp.web.openapi.description import (
     REFRESH_COOKIE,
     Topic,
@@ -33,7 +32,7 @@ KEY_LENGTHS = range(16, 256)
     Topic.SESSIONS,
     "refresh",
     "Exchange the refresh token for new tokens",
-    {200: answers.TOKENS, 307: ASKED_AGAIN},
+    {200: description.TOKENS, 307: ASKED_AGAIN},
     body=bodies.Refresh,
     credentials=[REFRESH_COOKIE, None],
     refusals=[
@@ -83,7 +82,7 @@ def refresh() -> ResponseReturnValue:
     Topic.SESSIONS,
     "logoutByRefreshToken",
     "Sign out without an access token",
-    {**answers.SIGNED_OUT, 307: ASKED_AGAIN},
+    {**description.SIGNED_OUT, 307: ASKED_AGAIN},
     body=bodies.RefreshTokenInBody,
     credentials=[REFRESH_COOKIE, None],
     refusals=["refresh_token_invalid", "access_token_expired", *PROOF_REFUSALS],

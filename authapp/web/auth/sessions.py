@@ -1,17 +1,26 @@
-"""Routes that check, list and end sessions."""
+"""The second step of a sign-in. Each method has its own routes for the first.
+
+Routes that check, list and end sessions.
+"""
 
 from flask import Blueprint, Response, request
 
 from authapp.errors import Refusal
 from authapp.flows.account import review_account
 from authapp.flows.sessions import sign_out
-from authapp.flows.sessions.authenticate import authenticate
-from authapp.flows.sessions.cookie_jar import NO_COOKIES
+from authapp.flows.sessions.browser_cookies import NO_COOKIES
+from authapp.flows.sessions.grants import authenticate
+from authapp.flows.sign_in import pipeline
 from authapp.web.auth import bodies
-from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of
-from authapp.web.bearer import bearer_identity, bearer_token_if_any, unverified_bearer_token
-from authapp.web.context import client, services
-from authapp.web.openapi import answers, replies
+from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of, token_response
+from authapp.web.context import (
+    bearer_identity,
+    bearer_token_if_any,
+    client,
+    services,
+    unverified_bearer_token,
+)
+from authapp.web.openapi import description, replies
 from authapp.web.openapi.description import (
     ACCESS_TOKEN,
     Answer,
@@ -22,13 +31,30 @@ from authapp.web.openapi.description import (
 )
 from authapp.web.responses import json_response, no_content, response_of
 
-routes = Blueprint("sessions", __name__)
+routes = Blueprint("sign_in", __name__)
+
+
+@routes.post("/login/totp")
+@described(
+    Topic.SIGNING_IN,
+    "loginWithCode",
+    "Finish a sign-in with the second factor",
+    {200: description.TOKENS},
+    body=bodies.LoginCode,
+    refusals=["mfa_token_invalid", "invalid_code", "rate_limited"],
+)
+def login_with_code() -> Response:
+    body = bodies.LoginCode.parse()
+    return token_response(pipeline.finish(services(), client(), body.mfa_token, {"code": body.code}))
+
+
+sessions_routes = Blueprint("sessions", __name__)
 
 _SESSION_ID = parameter("session_id", "path", "From the list of sessions. Another user's is 404.")
 
 
 # Some proxies ask with the method of the request that they are guarding.
-@routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
+@sessions_routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
 @described(
     Topic.SESSIONS,
     "verify",
@@ -59,12 +85,12 @@ def verify() -> Response:
     return response_of(claims_reply(authenticate(services(), unverified_bearer_token())))
 
 
-@routes.post("/logout")
+@sessions_routes.post("/logout")
 @described(
     Topic.SESSIONS,
     "logout",
     "Sign out",
-    answers.SIGNED_OUT,
+    description.SIGNED_OUT,
     body=bodies.RefreshTokenInBody,
     credentials=[ACCESS_TOKEN, None],
     refusals=[
@@ -82,12 +108,12 @@ def logout() -> Response:
     return signed_out_of(ended, sent_in_body=bool(in_body))
 
 
-@routes.post("/logout-all")
+@sessions_routes.post("/logout-all")
 @described(
     Topic.SESSIONS,
     "logoutAll",
     "Sign out everywhere",
-    answers.SIGNED_OUT,
+    description.SIGNED_OUT,
     body=bodies.LogoutAll,
     credentials=[ACCESS_TOKEN],
     is_strict=True,
@@ -98,7 +124,7 @@ def logout_all() -> Response:
     return no_content() if body.keep_current else signed_out(transport)
 
 
-@routes.get("/sessions")
+@sessions_routes.get("/sessions")
 @described(
     Topic.SESSIONS,
     "listSessions",
@@ -112,7 +138,7 @@ def list_sessions() -> Response:
     return json_response({"sessions": [session_json(session, identity.session_id) for session in found]})
 
 
-@routes.patch("/sessions/<session_id>")
+@sessions_routes.patch("/sessions/<session_id>")
 @described(
     Topic.SESSIONS,
     "renameSession",
@@ -129,12 +155,12 @@ def rename_session(session_id: str) -> Response:
     return json_response(session_json(session, identity.session_id))
 
 
-@routes.delete("/sessions/<session_id>")
+@sessions_routes.delete("/sessions/<session_id>")
 @described(
     Topic.SESSIONS,
     "revokeSession",
     "Sign a device out",
-    answers.SIGNED_OUT,
+    description.SIGNED_OUT,
     credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
     parameters=[_SESSION_ID],

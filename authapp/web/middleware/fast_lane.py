@@ -1,4 +1,6 @@
-"""Answer an ordinary refresh or token check ahead of Flask, whose own work costs about as much as theirs.
+"""Whether someone has put code of their own on the way of our app's requests.
+
+Answer an ordinary refresh or token check ahead of Flask, whose own work costs about as much as theirs.
 
 The lane only ever answers 200. Any other request goes on to its view before anything has changed, and so does
 every request while the app has hooks or signal receivers that are not ours.
@@ -9,24 +11,63 @@ import re
 from collections.abc import Iterable, Sequence
 from wsgiref.types import StartResponse, WSGIEnvironment
 
+import flask
 from flask import Flask
 from pydantic import ValidationError
 from werkzeug.exceptions import ClientDisconnected
 
 from authapp.domain.sessions.model import Transport
-from authapp.flows.sessions.authenticate import authenticate
-from authapp.flows.sessions.ordinary_refresh import refresh_if_ordinary
-from authapp.infra import trace
+from authapp.flows.sessions.grants import authenticate
+from authapp.flows.sessions.refresh import refresh_if_ordinary
+from authapp.infra import logs
 from authapp.web.auth.bodies import Refresh
 from authapp.web.auth.refresh import KEY_LENGTHS
 from authapp.web.auth.replies import claims_reply, token_reply
-from authapp.web.bearer import bearer_token_in
-from authapp.web.context import Site
-from authapp.web.ip_addresses import client_ip
+from authapp.web.context import Site, bearer_token_in, client_ip
 from authapp.web.middleware.forgery import is_forged
-from authapp.web.middleware.hooks import Hooks
 from authapp.web.middleware.request_checks import FAILURE, has_body
 from authapp.web.responses import JsonReply
+
+_SIGNALS = (
+    flask.appcontext_pushed,
+    flask.request_started,
+    flask.request_finished,
+    flask.request_tearing_down,
+    flask.appcontext_tearing_down,
+    flask.appcontext_popped,
+)
+_REFRESH, _VERIFY = "auth.refresh.refresh", "auth.sessions.verify"
+
+
+class Hooks:
+    """Takes what the app has now as ours."""
+
+    def __init__(self, app: Flask) -> None:
+        self._app = app
+        self._by_blueprint = (
+            app.url_value_preprocessors,
+            app.before_request_funcs,
+            app.after_request_funcs,
+            app.teardown_request_funcs,
+        )
+        self._ours = tuple({name: list(hooks) for name, hooks in each.items()} for each in self._by_blueprint)
+        self._our_teardowns, self._our_views = list(app.teardown_appcontext_funcs), dict(app.view_functions)
+
+    def are_only_ours(self) -> bool:
+        """Asked for each request, since a receiver can be connected at any time."""
+        app = self._app
+        for signal in _SIGNALS:
+            if signal.receivers and signal.has_receivers_for(app):
+                return False
+        return (
+            self._by_blueprint == self._ours
+            and app.teardown_appcontext_funcs == self._our_teardowns
+            # An extension may wrap a view, as Flask-Limiter does. Adding a view changes nothing.
+            and app.view_functions[_REFRESH] is self._our_views[_REFRESH]
+            and app.view_functions[_VERIFY] is self._our_views[_VERIFY]
+            and not app.config.get("TRUSTED_HOSTS")
+        )
+
 
 # Flask refuses some hosts, such as one with an empty label.
 _is_plain_host = re.compile(r"([a-z0-9-]{1,63}\.)*[a-z0-9-]{1,63}(:[0-9]{1,5})?").fullmatch
@@ -52,7 +93,7 @@ class FastLane:
                 # Flask answers it without trying again: a rotation whose reply was lost may have committed.
                 environ[FAILURE], reply = error, None
             if reply:
-                trace.note_route(path)
+                logs.note_route(path)
                 return _send(reply, start_response)
         return self._flask(environ, start_response)
 

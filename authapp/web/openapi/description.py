@@ -1,4 +1,7 @@
-"""A route's description, which stands on its view."""
+"""A route's description, which stands on its view.
+
+Answers and refusals that many routes have in common.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +13,7 @@ from flask import request
 from pydantic import BaseModel
 
 from authapp.errors import Refusal
+from authapp.web.openapi import replies
 
 # Importing that package imports its views, which import this.
 if TYPE_CHECKING:
@@ -99,3 +103,22 @@ def parameter(name: str, place: str, description: str, **limits: int) -> Json:
         "required": place == "path",
         "schema": schema,
     }
+
+
+TOKENS = Answer(
+    "The session's tokens.",
+    replies.Tokens,
+    {"Set-Cookie": header("On cookie transport: the refresh token, then the other cookies.", required=False)},
+)
+DONE = {204: Answer("Done.")}
+SIGNED_OUT = {
+    204: Answer(
+        "Signed out.",
+        headers={
+            "Set-Cookie": header("Clears the cookies if the caller's own session ended.", required=False)
+        },
+    )
+}
+MAIL = {202: Answer("Accepted. The answer does not tell whether a message was sent.", replies.Notice)}
+# Not 401, which a client would take for a sign-out.
+WRONG_PASSWORD, WRONG_CODE = ("invalid_credentials", 403), ("invalid_code", 403)

@@ -1,4 +1,7 @@
-"""Build the OpenAPI document from the app's routes, and from the models that their descriptions name."""
+"""Build the OpenAPI document from the app's routes, and from the models that their descriptions name.
+
+/openapi.json.
+"""
 
 import json
 import re
@@ -6,11 +9,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from flask import Flask
+from flask import Blueprint, Flask, Response, current_app
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from authapp.errors import REFUSALS
+from authapp.web.context import site
+from authapp.web.openapi import replies
 from authapp.web.openapi.description import (
     ACCESS_TOKEN,
     METRICS_TOKEN,
@@ -20,10 +25,12 @@ from authapp.web.openapi.description import (
     Json,
     Operation,
     Topic,
+    described,
     header,
     operation_of,
 )
 from authapp.web.openapi.replies import Error
+from authapp.web.responses import json_response
 
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 _SCHEMAS = "#/components/schemas/{model}"
@@ -186,3 +193,24 @@ def _reference(model: type[BaseModel]) -> Json:
 
 def _filled(members: Json) -> Json:
     return {name: value for name, value in members.items() if value}
+
+
+blueprint = Blueprint("openapi", __name__)
+
+
+@blueprint.get("/openapi.json")
+@described(
+    Topic.SERVICE,
+    "getOpenApi",
+    "This document",
+    {200: Answer("OpenAPI 3.1.", replies.Document)},
+    needs_database=False,
+)
+def show() -> Response:
+    settings = site().services.settings
+    if not (document := current_app.extensions.get("authapp.openapi")):
+        document = build_document(
+            current_app, settings.public_url, settings.app_name, site().cookies.refresh.name
+        )
+        current_app.extensions["authapp.openapi"] = document
+    return json_response(document, headers=[("Cache-Control", "public, max-age=300")])

@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 
 from authapp.flows.operator.check.database import check_database
+from authapp.flows.operator.check.delivery import check_mail, check_webhooks
 from authapp.flows.operator.check.findings import Finding
-from authapp.flows.operator.check.mail import check_mail
 from authapp.flows.operator.check.redis import check_redis
-from authapp.flows.operator.check.settings import check_settings
-from authapp.flows.operator.check.theme import check_theme
-from authapp.flows.operator.check.webhooks import check_webhooks
+from authapp.flows.operator.check.settings import check_settings, check_theme
 from authapp.flows.services import Services
 
 __all__ = ["Finding", "check_installation"]

@@ -1,4 +1,7 @@
-"""The database, its migrations, and the keys and libraries that its values need."""
+"""What the PostgreSQL role lacks, with the statements that give it.
+
+The database, its migrations, and the keys and libraries that its values need.
+"""
 
 import importlib.metadata
 from collections.abc import Iterator
@@ -7,14 +10,70 @@ from contextlib import suppress
 import sqlalchemy as sa
 
 from authapp.domain import users
-from authapp.domain.passwords import passlib_schemes
+from authapp.domain.passwords import foreign
 from authapp.errors import DatabaseUnusable
-from authapp.flows.operator import match_secrets, reseal
+from authapp.flows.operator import secret_keys
 from authapp.flows.operator.check.findings import Finding, sentence
-from authapp.flows.operator.reseal import SealedUnder
+from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.flows.services import Services
-from authapp.infra.database import postgres, postgres_rights, safeguards, schema
+from authapp.infra.database import postgres, safeguards, schema
 from authapp.infra.database.connections import Database, describe_outage
+from authapp.infra.database.placement import VERSION_TABLE
+from authapp.infra.database.safeguards import own_tables
+
+_ROLE = sa.text("""
+    SELECT quote_ident(current_user) AS role, quote_ident(:schema) AS schema,
+        quote_ident(current_database()) AS database,
+        has_database_privilege(current_database(), 'CREATE') AS may_add_schema,
+        has_schema_privilege(oid, 'USAGE') AS may_use, has_schema_privilege(oid, 'CREATE') AS may_add_tables
+    FROM (SELECT (SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = :schema)) AS found (oid)
+""")
+_TABLES = sa.text("""
+    SELECT relname AS name, pg_has_role(relowner, 'USAGE') AS is_owned,
+        has_table_privilege(tables.oid, 'SELECT') AS may_read,
+        has_table_privilege(tables.oid, 'INSERT') AND has_table_privilege(tables.oid, 'UPDATE')
+            AND has_table_privilege(tables.oid, 'DELETE') AS may_write,
+        (
+            SELECT bool_and(has_sequence_privilege(seqrelid, 'USAGE, UPDATE'))
+            FROM pg_catalog.pg_sequence JOIN pg_catalog.pg_depend ON objid = seqrelid AND refobjid = tables.oid
+        ) IS NOT FALSE AS may_number
+    FROM pg_catalog.pg_class AS tables JOIN pg_catalog.pg_namespace ON pg_namespace.oid = relnamespace
+    WHERE nspname = :schema AND relname = ANY (:names) ORDER BY relname
+""")
+
+
+def lacking_to_serve(connection: sa.Connection, schema: str) -> str | None:
+    role = connection.execute(_ROLE, {"schema": schema}).one()
+    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
+    if not tables or (
+        role.may_use
+        and all(each.may_read and each.may_number for each in tables)
+        and all(each.may_write for each in tables if each.name != VERSION_TABLE)
+    ):
+        return None
+    names = ", ".join(f"{role.schema}.{each.name}" for each in tables)
+    return (
+        f'The role {role.role} would get "permission denied" on authapp\'s tables. As their owner, run '
+        f"`GRANT USAGE ON SCHEMA {role.schema} TO {role.role}; "
+        f"GRANT SELECT, INSERT, UPDATE, DELETE ON {names} TO {role.role}; "
+        f"GRANT USAGE ON ALL SEQUENCES IN SCHEMA {role.schema} TO {role.role}`."
+    )
+
+
+def lacking_to_migrate(connection: sa.Connection, schema: str) -> str | None:
+    role = connection.execute(_ROLE, {"schema": schema}).one()
+    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
+    if not all(each.is_owned for each in tables):
+        return (
+            f"The role {role.role} does not own the tables. Run `authapp db upgrade` as the role that does."
+        )
+    if role.may_use is None and not role.may_add_schema:
+        remedy = f"CREATE SCHEMA {role.schema} AUTHORIZATION {role.role}"
+    elif role.may_use is not None and not (role.may_use and role.may_add_tables):
+        remedy = f"GRANT USAGE, CREATE ON SCHEMA {role.schema} TO {role.role}"
+    else:
+        return None
+    return f"The role {role.role} may not create tables. As the owner of the database {role.database}, run `{remedy}`."
 
 
 def check_database(services: Services) -> list[Finding]:
@@ -66,7 +125,7 @@ def _findings(services: Services) -> Iterator[Finding]:
 
 
 def _other_secrets(services: Services) -> list[Finding]:
-    return [Finding("keys", "failed", problem)] if (problem := match_secrets.problem(services)) else []
+    return [Finding("keys", "failed", problem)] if (problem := secret_keys.problem(services)) else []
 
 
 def _connection(database: Database) -> Finding:
@@ -94,7 +153,7 @@ def _sqlite_problem(connection: sa.Connection) -> str | None:
 def _postgres_problem(connection: sa.Connection) -> str | None:
     if connection.scalar(sa.text("SHOW transaction_read_only")) == "on":
         return "It is read-only. Point DATABASE_URL at the primary server, or list every server in it."
-    return postgres_rights.lacking_to_serve(connection, connection.schema_for_object(users.table) or "")
+    return lacking_to_serve(connection, connection.schema_for_object(users.table) or "")
 
 
 def _advice(database: Database) -> str:
@@ -109,7 +168,7 @@ def _pending(services: Services, pending: str, is_new: bool) -> Finding:
         return Finding("migrations", "failed", f"{due} Run `authapp db upgrade`.")
     if schema_name := database.schema:
         with database.read() as connection:
-            if problem := postgres_rights.lacking_to_migrate(connection, schema_name):
+            if problem := lacking_to_migrate(connection, schema_name):
                 return Finding("migrations", "failed", f"{due} {problem}")
     advice = "The next start applies them, as does `authapp db upgrade`"
     earlier = safeguards.earlier_database_notice(database) if is_new else ""
@@ -117,9 +176,9 @@ def _pending(services: Services, pending: str, is_new: bool) -> Finding:
 
 
 def _sealed_values(services: Services) -> Finding:
-    found = reseal.survey(services)
+    found = secret_keys.survey(services)
     if lost := found[SealedUnder.NO_LISTED_KEY]:
-        return Finding("keys", "failed", reseal.lost_key_advice(lost))
+        return Finding("keys", "failed", secret_keys.lost_key_advice(lost))
     if older := found[SealedUnder.OLDER_KEY]:
         advice = "Run `authapp keys reseal` before you drop it."
         return Finding("keys", "warning", f"Values sealed under an older SECRET_KEY: {older:,}. {advice}")
@@ -130,7 +189,7 @@ def _hash_libraries() -> Iterator[Finding]:
     """A worker loads these only when it meets an imported hash, so it starts without them."""
     repair = "Run `pip uninstall libpass passlib`, and then install passlib again."
     for load, advice in (
-        (passlib_schemes.load, repair),
+        (foreign.load, repair),
         (lambda: importlib.import_module("argon2.low_level"), "Install argon2-cffi again."),
     ):
         try:

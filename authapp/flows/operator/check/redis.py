@@ -8,11 +8,10 @@ from typing import TypeVar
 import redis
 
 from authapp.domain import ids
-from authapp.domain.sessions.blacklist_keys import Keys
+from authapp.domain.sessions.blacklist import Keys
 from authapp.flows.operator.check.findings import Finding, sentence
 from authapp.flows.services import Services
-from authapp.infra.redis.link import RedisLink
-from authapp.infra.redis.sentinel import Sentinels
+from authapp.infra.redis.link import RedisLink, Sentinels
 from authapp.infra.redis.server import REDIS_ERRORS, REPLICATION, RedisServer, WrongServerError
 from authapp.settings.redis_url import redis_target
 

@@ -1,4 +1,7 @@
-"""Settings that are allowed, but unwise or mistyped."""
+"""Settings that are allowed, but unwise or mistyped.
+
+A deployment's own templates, which are otherwise read only when a page or a message needs them.
+"""
 
 import difflib
 import os
@@ -6,13 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from authapp.flows.operator.check.findings import Finding
+import jinja2
+
+from authapp.flows.operator.check.findings import Finding, sentence
 from authapp.flows.services import Services
 from authapp.settings import Settings, providers
 from authapp.settings.env_file import assignments_in, read_env_file
-from authapp.settings.load import SETTING_NAMES, is_setting
+from authapp.settings.load import SETTING_NAMES, TAKEN_LITERALLY, is_setting
 from authapp.settings.parsers import unquoted
-from authapp.settings.sources import TAKEN_LITERALLY
 
 
 def check_settings(services: Services) -> list[Finding]:
@@ -68,3 +72,15 @@ def _url_warnings(settings: Settings) -> Iterator[str]:
         yield "Options after the ? in SMTP_URL are ignored. For TLS, use smtps:// or smtp+starttls://."
     if "/" in settings.host or settings.host.count(":") == 1:
         yield "HOST takes an IP address or a host name alone. The port goes in PORT, and a URL in PUBLIC_URL."
+
+
+def check_theme(services: Services) -> Iterator[Finding]:
+    theme = services.settings.theme_dir
+    for path in sorted((theme / "templates").rglob("*")) if theme else ():
+        if path.suffix in (".html", ".jinja", ".txt") and not path.name.startswith("."):
+            try:
+                jinja2.Environment(autoescape=True).parse(path.read_text("utf-8"))
+            except jinja2.TemplateSyntaxError as error:
+                yield Finding("theme", "failed", sentence(f"{path}, line {error.lineno}: {error.message}"))
+            except (OSError, UnicodeError):
+                yield Finding("theme", "failed", f"{path} cannot be read as UTF-8 text.")

@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 @functools.cache
 def client_of(provider: Provider) -> "OAuthClient":
     """One for each provider in a process, since it holds the provider's keys and counts who is waiting."""
-    from authapp.methods.providers.protocol import github, google, microsoft, openid
+    from authapp.methods.providers.protocol import named, openid
 
     kinds: dict[str, type[OAuthClient]] = {
         "openid": openid.OpenId,
-        "google": google.Google,
-        "microsoft": microsoft.Microsoft,
-        "github": github.GitHub,
+        "google": named.Google,
+        "microsoft": named.Microsoft,
+        "github": named.GitHub,
     }
     return kinds[provider.kind](provider)

@@ -1,22 +1,79 @@
-"""OpenID Connect: find a provider's endpoints by discovery, and learn who the person is from its ID token."""
+"""Check an ID token: PyJWT its signature, and Authlib its claims.
 
+OpenID Connect: find a provider's endpoints by discovery, and learn who the person is from its ID token.
+"""
+
+import contextlib
+import json
 import re
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+
+import jwt
+from authlib.oidc.core import CodeIDToken
 
 from authapp.domain.text import printable
 from authapp.infra import clock
-from authapp.methods.providers.protocol import id_tokens
 from authapp.methods.providers.protocol.messages import (
     AuthorizationParameters,
     BadAnswer,
     NotFresh,
     Person,
     Prompt,
+    error_code,
 )
 from authapp.methods.providers.protocol.oauth import Json, OAuthClient, Server, as_object, list_in, text_in
 from authapp.settings.providers import DISCOVERY_PATH, Provider, is_safe_url
+
+# How far a provider's clock may be from ours, in seconds.
+LEEWAY = 60
+
+# Never "none", and no HMAC, whose key would be a public one.
+_ALGORITHMS = (*(f"{family}{bits}" for family in ("RS", "PS", "ES") for bits in (256, 384, 512)), "EdDSA")
+# Authlib would also refuse a token for the shape of a claim that decides nothing here, such as `amr`.
+_CHECKED_CLAIMS = ("iss", "aud", "azp", "exp", "iat", "nbf", "nonce")
+_MALFORMED = (jwt.PyJWTError, ValueError, TypeError, LookupError, RecursionError)
+
+
+def verify(token: str, keys: Sequence[Json], what: str) -> tuple[Json, Json] | None:
+    """The claims and the key that signed them, if one of these did. Errors call the token `what`."""
+    try:
+        header = jwt.get_unverified_header(token)
+    except _MALFORMED:
+        raise BadAnswer(f"its {what} is missing or malformed") from None
+    if (algorithm := header.get("alg")) not in _ALGORITHMS:
+        raise BadAnswer(f"its {what} is not signed with a public-key algorithm")
+    for key in keys:
+        if header.get("kid") in (None, key.get("kid")) and key.get("use", "sig") == "sig":
+            with contextlib.suppress(*_MALFORMED):
+                payload = jwt.PyJWS().decode(token, jwt.PyJWK(key, algorithm).key, [algorithm])
+                # NaN is no JSON, and as a time it would never have passed.
+                return as_object(json.loads(payload, parse_constant=str)), key
+    return None
+
+
+def subject_in(claims: Json) -> str | None:
+    """The `sub` claim, if it is up to 255 characters of ASCII. Some providers send a whole number."""
+    subject = str(claims["sub"]) if type(claims.get("sub")) in (str, int) else ""
+    return subject if re.fullmatch(r"[ -~]{1,255}", subject) else None
+
+
+def check_claims(claims: Json, client_id: str, nonce: str) -> None:
+    """Check whom the token names, whom it is for, and when. Providers spell the issuer in ways of their own."""
+    if not (subject := subject_in(claims)):
+        raise BadAnswer("the ID token's subject is not up to 255 characters of ASCII")
+    checked = {"sub": subject} | {name: claims[name] for name in _CHECKED_CLAIMS if name in claims}
+    options = {"aud": {"essential": True, "value": client_id}}
+    try:
+        token = CodeIDToken(checked, {}, options, {"client_id": client_id, "nonce": nonce})
+        token.validate(int(clock.now()), LEEWAY)
+    # Authlib's errors have no one root across its versions, and a claim of the wrong type raises Python's own.
+    except Exception as error:
+        reason = error_code(getattr(error, "error", None))
+        claim = error_code(getattr(error, "claim", None) or getattr(error, "claim_name", "unnamed"))
+        raise BadAnswer(f"its ID token was not accepted: {reason} ({claim})") from None
+
 
 _KEEP_SECONDS = 3600
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
@@ -36,7 +93,7 @@ class OpenId(OAuthClient):
     # `max_age` makes a provider send `auth_time`. With 0, GitLab asks again after its own sign-in page, whenever
     # the way back from there takes over a second.
     prompts: Mapping[Prompt, Mapping[str, str]] = {
-        Prompt.SIGN_IN_AGAIN: {"prompt": "login", "max_age": str(id_tokens.LEEWAY)}
+        Prompt.SIGN_IN_AGAIN: {"prompt": "login", "max_age": str(LEEWAY)}
     }
 
     def __init__(self, provider: Provider) -> None:
@@ -88,7 +145,7 @@ class OpenId(OAuthClient):
 
     def _learn(self, parameters: AuthorizationParameters, tokens: Json) -> Iterator[Person]:
         claims, key = self._verified(text_in(tokens, "id_token") or "", "ID token")
-        id_tokens.check_claims(claims, self.provider.client_id, parameters.nonce)
+        check_claims(claims, self.provider.client_id, parameters.nonce)
         issuer = self._issuer_of(claims, key)
         if parameters.prompt is Prompt.SIGN_IN_AGAIN and not self._is_fresh(claims, parameters):
             raise NotFresh("the ID token's auth_time is missing, or is not a time since the request")
@@ -111,8 +168,8 @@ class OpenId(OAuthClient):
         """The claims, and the key that signed them. Tokens come straight from the provider, so nobody else can
         make us fetch its keys again."""
         fetched_at, keys = self._keys
-        found = id_tokens.verify(token, keys, what) if clock.now() - fetched_at < _KEEP_SECONDS else None
-        if not (found := found or id_tokens.verify(token, self._fetch_keys(), what)):
+        found = verify(token, keys, what) if clock.now() - fetched_at < _KEEP_SECONDS else None
+        if not (found := found or verify(token, self._fetch_keys(), what)):
             raise BadAnswer(f"its {what} is not signed by any of its published keys")
         return found
 
@@ -133,14 +190,14 @@ class OpenId(OAuthClient):
         if not re.fullmatch(r"[0-9]+(\.[0-9]+)?", str(signed_in_at)):
             return False
         # The upper bound, since any time in milliseconds would pass the lower one.
-        return parameters.asked_at - id_tokens.LEEWAY <= float(signed_in_at) <= clock.now() + id_tokens.LEEWAY
+        return parameters.asked_at - LEEWAY <= float(signed_in_at) <= clock.now() + LEEWAY
 
     def _userinfo(self, tokens: Json, person: Person) -> Json:
         if not (url := self._discovery().userinfo_url):
             return {}
         answer = self._fetch_as_person(_safe(url, "userinfo_endpoint"), tokens)
         userinfo = self._signed_userinfo(answer) if isinstance(answer, str) else as_object(answer)
-        if id_tokens.subject_in(userinfo) != person.subject:
+        if subject_in(userinfo) != person.subject:
             raise BadAnswer("its userinfo is about someone else")
         return userinfo
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from urllib.parse import urljoin, urlsplit
 
 from authapp.domain.text import printable
-from authapp.infra.webhooks.replies import describe
+from authapp.infra.webhooks import describe
 from authapp.methods.providers.protocol.messages import BadAnswer, Unreachable, error_in
 from authapp.settings.providers import MAX_WAITING, is_safe_url
 

@@ -1,1 +1,0 @@
-"""Mail: the queue it waits in, and how a message is put together."""

@@ -1,1 +1,0 @@
-"""Webhooks: what they say, their place in the outbox, and when to try again."""

@@ -1,0 +1,126 @@
+"""What follows when an account gains or loses a way to sign in, whichever method it is.
+
+What follows when an account gains or loses a second factor, whichever method it is.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from authapp.domain.audit import EventKind
+from authapp.domain.devices import Client
+from authapp.domain.endings import Cause
+from authapp.domain.tokens.access import Identity
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.services import Services
+from authapp.flows.sign_in.method import Method, has_second_factor, second_steps
+from authapp.flows.transaction import Transaction, begin
+
+
+@contextmanager
+def owner_removing(
+    services: Services, client: Client, identity: Identity
+) -> Iterator[tuple[Transaction, User]]:
+    """Every removal by an owner happens in here, and is rolled back if it leaves them no way in.
+
+    The user is locked, so two removals at once cannot each count on the other's way in.
+    """
+    with begin(services, client) as tx:
+        user = tx.recently_signed_in(identity)
+        yield tx, user
+        if not any(method.lets_in(tx, user) for method in services.methods):
+            raise Refusal("last_way_in")
+
+
+def note_added(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
+    """`what` is such as "a passkey". `name` tells it from others of its kind."""
+    _note(tx, user, EventKind.WAY_IN_ADDED, what, name)
+
+
+def note_removed(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
+    # A sign-in that it began must not be finished.
+    tx.end(Cause.WAY_IN_REMOVED, user)
+    _note(tx, user, EventKind.WAY_IN_REMOVED, what, name)
+
+
+def _note(tx: Transaction, user: User, kind: EventKind, what: str, name: str | None) -> None:
+    tx.record(kind, user.id, detail=f"{what} ({name})" if name else what)
+    # Without the name, or a stranger who registered this email address could put words in the mail.
+    change = "added" if kind is EventKind.WAY_IN_ADDED else "removed"
+    tx.send_mail("way_in_changed", user, change=change, what=what)
+
+
+_ANOTHER_REMAINS = "another_remains"
+
+
+def is_on(services: Services, user_id: str) -> bool:
+    with services.database.read() as connection:
+        return has_second_factor(services.methods, connection, user_id)
+
+
+def second_factor_note_added(tx: Transaction, user: User, what: str) -> None:
+    """`what` is such as "an authenticator app"."""
+    # A waiting sign-in that was offered another factor could otherwise replace this one.
+    tx.end(Cause.SECOND_FACTOR_CHANGED, user)
+    tx.record(EventKind.MFA_ENABLED, user.id, detail=what)
+    tx.send_mail("second_factor_changed", user, change="on")
+
+
+def remove(services: Services, client: Client, identity: Identity, name: str) -> None:
+    """The owner removes the method of that name, which is a second factor and no way in."""
+    with begin(services, client) as tx:
+        user = tx.recently_signed_in(identity)
+        _remove(tx, user, [method for method in services.methods if method.name == name])
+        refuse_if_required(tx, user)
+
+
+def turn_off(tx: Transaction, user: User) -> bool:
+    """Remove every second factor. False if there was none."""
+    return _remove(tx, user, [method for method in tx.services.methods if method.is_second_factor])
+
+
+def refuse_if_required(tx: Transaction, user: User) -> None:
+    """After an owner's removal, which the refusal rolls back."""
+    if tx.services.settings.require_mfa and not has_second_factor(
+        tx.services.methods, tx.connection, user.id
+    ):
+        raise Refusal(
+            "forbidden", "This site requires a second factor. You can replace it, but not remove it."
+        )
+
+
+@contextmanager
+def removing(tx: Transaction, user: User) -> Iterator[None]:
+    """Every removal of a second factor happens in here. The backups go with the last one.
+
+    It is refused if sign-in would then demand a second step that nothing can answer.
+    """
+    could_pass = _can_pass_second_step(tx, user)
+    yield
+    if not has_second_factor(tx.services.methods, tx.connection, user.id):
+        for backup in (method for method in tx.services.methods if method.is_backup):
+            backup.remove(tx, user)
+    if could_pass and not _can_pass_second_step(tx, user):
+        raise Refusal(
+            "last_way_in",
+            "Without it, signing in would ask for a second factor that no longer works here, such as a passkey "
+            "for another domain. Remove that one first.",
+        )
+
+
+def _can_pass_second_step(tx: Transaction, user: User) -> bool:
+    steps = second_steps(tx.services.methods, tx.connection, user.id)
+    return not steps or any(step.can_answer(tx, user) for step in steps)
+
+
+def _remove(tx: Transaction, user: User, factors: Sequence[Method]) -> bool:
+    had_one = has_second_factor(factors, tx.connection, user.id)
+    with removing(tx, user):
+        for factor in factors:
+            factor.remove(tx, user)
+    if had_one:
+        is_off = not has_second_factor(tx.services.methods, tx.connection, user.id)
+        tx.end(Cause.SECOND_FACTOR_CHANGED, user)
+        tx.record(EventKind.MFA_DISABLED, user.id, detail=None if is_off else _ANOTHER_REMAINS)
+        tx.send_mail("second_factor_changed", user, change="off" if is_off else "fewer")
+    return had_one

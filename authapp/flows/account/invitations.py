@@ -1,0 +1,124 @@
+"""Invite someone by mail to make an account, whether or not registration is open.
+
+Make one's account through an invitation. Any method can provide the way in, as at registration.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from authapp.domain import audit, ids, invitations, limits, mail, users
+from authapp.domain.announcements import Change
+from authapp.domain.audit import EventKind
+from authapp.domain.claims import clean_claims
+from authapp.domain.devices import Client
+from authapp.domain.email_addresses import clean_email, folded
+from authapp.domain.invitations import Invitation
+from authapp.domain.text import clean_name, clean_roles
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.operator.administer import Operator, admit, email_taken
+from authapp.flows.services import Services
+from authapp.flows.sessions.grants import Grant
+from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.sign_in import pipeline
+from authapp.flows.sign_in.register import WayIn
+from authapp.flows.transaction import Transaction, begin
+from authapp.infra import clock
+
+
+def invite(
+    services: Services,
+    operator: Operator,
+    email: str,
+    *,
+    name: str | None = None,
+    roles: Iterable[str] = (),
+    claims: Mapping[str, Any] | None = None,
+    next_url: str | None = None,
+) -> Invitation:
+    """An earlier link to this email address stops working, since it may carry other roles."""
+    cleaned = clean_email(email), clean_name(name), clean_roles(roles), clean_claims(claims)
+    with begin(services, operator.client, actor=operator.actor) as tx:
+        admit(tx, operator, is_sensitive=True)
+        invitation = Invitation(*cleaned, next_url, operator.actor, tx.now + invitations.LIFETIME)
+        if users.by_email(tx.connection, email):
+            raise email_taken(invitation.email)
+        tx.use_limits(limits.MAIL_PER_RECIPIENT.of("invitation", folded(invitation.email)))
+        _send_link(tx, invitation.email, invitations.issue(tx.connection, invitation))
+        tx.record(EventKind.USER_INVITED, None, detail=invitation.email)
+        return invitation
+
+
+def withdraw(services: Services, operator: Operator, email: str) -> None:
+    email = clean_email(email)
+    with begin(services, operator.client, actor=operator.actor) as tx:
+        admit(tx, operator)
+        if not (removed := invitations.remove(tx.connection, invitations.sent_to(email))):
+            raise Refusal("not_found", f"No invitation to {email} is waiting. It may have been accepted.")
+        tx.record(EventKind.INVITATION_WITHDRAWN, None, detail=removed[0].email)
+
+
+def waiting(services: Services, *, limit: int, offset: int) -> list[Invitation]:
+    with services.database.read() as connection:
+        return invitations.find(connection, clock.now(), limit=limit, offset=offset)
+
+
+def _send_link(tx: Transaction, email: str, token: str) -> None:
+    link = f"{tx.services.composer.public_url()}/account/accept-invitation?token={token}"
+    vault = tx.services.mail_vault
+    mail.add(tx.connection, vault, "invitation", email, {"link": link}, user_id=None, now=tx.now)
+
+
+def look_up(services: Services, token: str) -> Invitation:
+    """Look without spending, as a mail scanner's GET must."""
+    with services.database.read() as connection:
+        invitation = _find(connection, token)
+        if users.by_email(connection, invitation.email):
+            # The account may have come of this very invitation, between the two reads.
+            _find(connection, token)
+            raise Refusal("email_taken")
+    return invitation
+
+
+def accept(
+    services: Services, client: Client, token: str, name: str | None, options: SessionOptions, way_in: WayIn
+) -> Grant:
+    """`name` is None to keep the invitation's."""
+    invitation, options = look_up(services, token), options.cleaned()
+    name = invitation.name if name is None else clean_name(name)
+    attach = way_in(invitation.email)
+    with begin(services, client) as tx:
+        if not invitations.remove(tx.connection, invitations.with_token(token) & invitations.is_open(tx.now)):
+            raise _no_longer_open()
+        user = _add_user(tx, invitation, name)
+        proof = attach(tx, user)
+        tx.record(EventKind.REGISTERED, user.id, detail="invited")
+        tx.announce(Change.USER_REGISTERED, user)
+        return pipeline.admit(tx, proof, options)
+
+
+def _find(connection: sa.Connection, token: str) -> Invitation:
+    if not (found := invitations.find(connection, clock.now(), invitations.with_token(token), limit=1)):
+        raise _no_longer_open()
+    return found[0]
+
+
+def _add_user(tx: Transaction, invitation: Invitation, name: str | None) -> User:
+    # The link came to this email address, which verifies it.
+    email = invitation.email
+    user = User(ids.new_id(), email, name, invitation.roles, True, True, tx.now, claims=invitation.claims)
+    # An existing account gains nothing: whoever registered it may not be the one who was invited.
+    if users.by_email(tx.connection, email) or not users.add(tx.connection, user):
+        raise Refusal("email_taken")
+    audit.attach_invitations(tx.connection, email, user.id)
+    return user
+
+
+def _no_longer_open() -> Refusal:
+    return Refusal(
+        "link_invalid",
+        "This invitation has expired, was replaced or withdrawn, or was already accepted. "
+        "Sign in if you have accepted it, or else ask for a new one.",
+    )

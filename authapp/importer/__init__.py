@@ -1,0 +1,1 @@
+"""Import users from other systems' files, and export them."""

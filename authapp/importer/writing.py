@@ -1,0 +1,73 @@
+"""Write users in the columns that the import reads, a piece of text at a time."""
+
+import csv
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from authapp.domain import claims
+from authapp.domain.passwords import foreign
+from authapp.domain.users import User
+from authapp.importer import rows
+from authapp.infra.clock import rfc3339
+
+Records = Iterable[Mapping[str, Any]]
+
+ALWAYS_WRITTEN = ("email", "password_hash", "name", "roles", "is_active", "email_verified", "created_at")
+_IF_ANY = ("external_id", "claims")
+# Without these, an account would come back more trusted than it was.
+_CAUTIONS = ("email_unproven", "email_contested", "second_factor")
+COLUMNS = ALWAYS_WRITTEN + _IF_ANY + _CAUTIONS
+
+
+def record_of(user: User, cautions: Iterable[str] = ()) -> dict[str, Any]:
+    record = {
+        column: value
+        for column in ALWAYS_WRITTEN + _IF_ANY
+        if (value := getattr(user, column)) or column in ALWAYS_WRITTEN
+    }
+    record |= dict.fromkeys(cautions, True)
+    password_hash = user.password_hash and foreign.without_secret(user.password_hash)
+    return record | {"password_hash": password_hash, "created_at": rfc3339(user.created_at)}
+
+
+def as_csv(records: Records) -> Iterator[str]:
+    yield _csv_line(COLUMNS)
+    for record in records:
+        yield _csv_line(rows.cell_of(_as_text(record.get(column))) for column in COLUMNS)
+
+
+def as_json(records: Records) -> Iterator[str]:
+    """ASCII alone, so it is as safe on a terminal as in a file."""
+    separator = "\n"
+    yield "["
+    for record in records:
+        yield f"{separator}  {json.dumps(record)}"
+        separator = ",\n"
+    yield "\n]\n"
+
+
+def as_json_lines(records: Records) -> Iterator[str]:
+    return (json.dumps(record) + "\n" for record in records)
+
+
+FORMATS: dict[str, Callable[[Records], Iterator[str]]] = {
+    "csv": as_csv,
+    "json": as_json,
+    "jsonl": as_json_lines,
+}
+
+
+def _csv_line(values: Iterable[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line).writerow(values)
+    return line.getvalue()
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, dict):
+        return claims.stored(value) or ""
+    return ",".join(value) if isinstance(value, tuple) else str(value or "")

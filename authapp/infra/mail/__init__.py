@@ -1,1 +1,0 @@
-"""Where a message goes: an SMTP server, or a folder."""

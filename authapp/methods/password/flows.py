@@ -1,0 +1,240 @@
+"""Check a password, at a sign-in or from someone who is signed in.
+
+Create an account with a password.
+
+Change one's password, knowing the present one.
+
+Go without a password, or give one to an account that has none. A recent sign-in takes the old one's place.
+
+Choose a new password through a link in the mail. It signs nobody in, so the second factor still applies.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from authapp.domain import devices, limits, users
+from authapp.domain.audit import EventKind
+from authapp.domain.devices import Client
+from authapp.domain.email_addresses import folded, folded_email
+from authapp.domain.endings import Cause
+from authapp.domain.limits import Bucket
+from authapp.domain.passwords import policy
+from authapp.domain.tokens.access import Identity
+from authapp.domain.tokens.one_time import Purpose
+from authapp.domain.users import User
+from authapp.errors import Refusal
+from authapp.flows.account import credentials, links, squatting
+from authapp.flows.account.invitations import accept
+from authapp.flows.services import Services
+from authapp.flows.sessions.grants import Grant
+from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.sign_in import pipeline
+from authapp.flows.sign_in import register as new_account
+from authapp.flows.sign_in.method import Check, Proof
+from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
+from authapp.infra import clock
+
+AMR = ("pwd",)
+
+
+def at_sign_in(services: Services, client: Client, email: str, password: str) -> Check:
+    mailbox = folded_email(email)
+    policy.refuse_if_too_long(password, "password")
+    with services.database.read() as connection:
+        hashed_for = users.by_email(connection, email)
+        known = devices.is_known(connection, hashed_for.id if hashed_for else "", client)
+        buckets = _password_buckets(mailbox, client, known=known)
+        services.limiter.check(connection, buckets, clock.now())
+    owner = hashed_for.id if hashed_for and known else None
+    verdict = services.passwords.verify(
+        password, hashed_for.password_hash if hashed_for else None, owner=owner
+    )
+
+    def settle(tx: Transaction) -> Proof:
+        def as_wrong() -> Refusal:
+            services.limiter.count(tx.connection, buckets, tx.now)
+            return _wrong_password(services)
+
+        user = users.by_email(tx.connection, email, lock=True)
+        services.limiter.lock_and_check(tx.connection, buckets, tx.now)
+        # The password may have been changed while bcrypt ran.
+        if not (verdict.correct and user and _same_password(user, hashed_for)):
+            tx.record(EventKind.SIGN_IN_FAILED, user.id if user else None, detail=_failure(user))
+            raise tx.after_commit(as_wrong())
+        if verdict.better_hash and user.is_active:
+            users.update(tx.connection, user.id, password_hash=verdict.better_hash)
+        return Proof(user, AMR, as_wrong=as_wrong)
+
+    return settle
+
+
+def while_signed_in(services: Services, identity: Identity, password: str, field: str) -> Check:
+    policy.refuse_if_too_long(password, field)
+    # Counted by session, so that a thief who holds one cannot use up the owner's attempts.
+    buckets = [limits.CONFIRMATIONS_PER_SESSION.of(identity.session_id)]
+    with services.database.read() as connection:
+        services.limiter.check(connection, buckets, clock.now())
+        hashed_for = users.by_id(connection, identity.user_id)
+    stored = hashed_for.password_hash if hashed_for else None
+    verdict = services.passwords.verify(password, stored, owner=identity.user_id)
+
+    def settle(tx: Transaction) -> Proof:
+        user = users.by_id(tx.connection, identity.user_id, lock=True)
+        services.limiter.lock_and_check(tx.connection, buckets, tx.now)
+        if verdict.correct and user and _same_password(user, hashed_for):
+            return Proof(user, AMR)
+        pipeline.failed(tx, buckets, EventKind.CONFIRMATION_FAILED, user, "password")
+        message = "That is not your current password."
+        # Not 401, which a client would take for a sign-out.
+        raise tx.after_commit(Refusal("invalid_credentials", message, status=403, fields={field: message}))
+
+    return settle
+
+
+def password_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
+    """The buckets that guard one account, whether or not it exists and however its email address is spelt."""
+    email = folded(email)
+    if known:
+        # A browser that has signed in before has a bucket of its own, which strangers cannot fill.
+        return [limits.PASSWORDS_PER_KNOWN_BROWSER.of(email, client.device_digest or "")]
+    network = limits.network_of(client.ip)
+    return [
+        limits.PASSWORDS_PER_ACCOUNT_AND_IP.of(email, network),
+        limits.PASSWORDS_PER_ACCOUNT.of(email),
+    ]
+
+
+def _wrong_password(services: Services) -> Refusal:
+    if not services.settings.require_email_verification:
+        return Refusal("invalid_credentials")
+    return Refusal(
+        "invalid_credentials",
+        "The email address or password is not right, or the email address is not confirmed yet. "
+        "If your account is new, open the link we sent you.",
+    )
+
+
+def _password_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
+    buckets = password_buckets(email, client, known=known)
+    return buckets if known else [*buckets, limits.PASSWORDS_PER_IP.of(limits.network_of(client.ip))]
+
+
+def _same_password(user: User, earlier: User | None) -> bool:
+    return earlier is not None and (user.id, user.password_version) == (earlier.id, earlier.password_version)
+
+
+def _failure(user: User | None) -> str:
+    if user is None:
+        return "unknown_email"
+    return "password" if user.is_active else "disabled"
+
+
+def register(
+    services: Services, client: Client, email: str, password: str, name: str | None, options: SessionOptions
+) -> Grant | None:
+    return new_account.register(services, client, email, name, options, partial(_way_in, services, password))
+
+
+def accept_invitation(
+    services: Services, client: Client, token: str, password: str, name: str | None, options: SessionOptions
+) -> Grant:
+    return accept(services, client, token, name, options, partial(_way_in, services, password))
+
+
+def _way_in(services: Services, password: str, email: str) -> Callable[[Transaction, User], Proof]:
+    policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
+    return partial(_attach, services.passwords.hash(password))
+
+
+def _attach(password_hash: str, tx: Transaction, user: User) -> Proof:
+    users.update(tx.connection, user.id, password_hash=password_hash)
+    return Proof(user, AMR)
+
+
+def change_password(services: Services, client: Client, identity: Identity, current: str, new: str) -> None:
+    policy.refuse_if_weak(new, "new_password", email=identity.email, app_name=services.settings.app_name)
+    check = while_signed_in(services, identity, current, "current_password")
+    # Hashed even after a wrong password: were it not, the time taken would tell what a 429 hides.
+    password_hash = services.passwords.hash(new, owner=identity.user_id)
+    with begin(services, client) as tx:
+        user, session = tx.signed_in(identity)
+        check(tx)
+        users.set_password(tx.connection, user, password_hash)
+        tx.record(EventKind.PASSWORD_CHANGED, user.id, session=session)
+        tx.send_mail("password_changed", user)
+        tx.end(Cause.PASSWORD_CHANGED, user, keep_session=session.id, keep_browser=session.device_digest)
+
+
+def is_set(services: Services, user_id: str) -> bool:
+    with services.database.read() as connection:
+        user = users.by_id(connection, user_id)
+    return bool(user and user.password_hash)
+
+
+def add(services: Services, client: Client, identity: Identity, new: str) -> None:
+    # Both are asked again under the lock. Here they spare the hash.
+    require_recent_sign_in(identity.auth_time, services.settings.reauth_window, clock.now())
+    if is_set(services, identity.user_id):
+        raise Refusal("password_already_set")
+    policy.refuse_if_weak(new, "new_password", email=identity.email, app_name=services.settings.app_name)
+    password_hash = services.passwords.hash(new, owner=identity.user_id)
+    with begin(services, client) as tx:
+        user = tx.recently_signed_in(identity)
+        if user.password_hash:
+            raise Refusal("password_already_set")
+        replace_hash(tx, user, password_hash)
+        credentials.note_added(tx, user, "a password")
+
+
+def remove(services: Services, client: Client, identity: Identity) -> None:
+    with credentials.owner_removing(services, client, identity) as (tx, user):
+        if user.password_hash:
+            replace_hash(tx, user, None)
+            credentials.note_removed(tx, user, "a password")
+
+
+def replace_hash(tx: Transaction, user: User, password_hash: str | None) -> None:
+    users.set_password(tx.connection, user, password_hash)
+    tx.end(Cause.PASSWORD_ADDED_OR_REMOVED, user)
+
+
+# Queueing a message takes long enough to be timed from outside, so every answer is held back for longer.
+LEAST_SECONDS = 0.05
+
+
+def request_reset(services: Services, client: Client, email: str) -> None:
+    """Earlier links stay good, so a stranger who asks again cannot spoil the one the owner is about to open."""
+    recipient, answer_at = folded_email(email), time.monotonic() + LEAST_SECONDS
+    with begin(services, client) as tx:
+        user = users.by_email(tx.connection, email, lock=True)
+        tx.use_limits(*links.mail_buckets(tx, Purpose.RESET_PASSWORD, recipient))
+        tx.record(EventKind.PASSWORD_RESET_REQUESTED, user.id if user else None)
+        if user and user.is_active:
+            tx.send_mail("reset_password", user, link=links.new_link(tx, Purpose.RESET_PASSWORD, user))
+    time.sleep(max(0, answer_at - time.monotonic()))
+
+
+def reset_password(services: Services, client: Client, token: str, new: str) -> None:
+    owner = links.owner_of_link(services, Purpose.RESET_PASSWORD, token)
+    policy.refuse_if_weak(new, "new_password", email=owner.email, app_name=services.settings.app_name)
+    password_hash = services.passwords.hash(new, owner=owner.id)
+    with begin(services, client) as tx:
+        user, _ = links.open_token(tx, Purpose.RESET_PASSWORD, token)
+        squatting.hand_over(tx, user, replacing="password")
+        users.set_password(tx.connection, user, password_hash)
+        user = tx.update_user(user, email_verified=True)
+        tx.record(EventKind.PASSWORD_RESET, user.id)
+        tx.send_mail("password_changed", user)
+        # The browser does not become a known one: reading the mail earns no extra guesses at the code.
+        tx.end(Cause.PASSWORD_RESET, user, keep_browser=client.device_digest)
+        _forget_guesses(tx, user)
+
+
+def _forget_guesses(tx: Transaction, user: User) -> None:
+    """The way back in for an owner whom guesses, their own or a stranger's, have locked out."""
+    limiter, client = tx.services.limiter, tx.client
+    # Look-alike accounts share these counts, and one must not buy more guesses at the plainly spelt one.
+    if not users.exists(tx.connection, folded(user.email), other_than=user.id):
+        limiter.empty(tx.connection, password_buckets(user.email, client, known=False))
+    limiter.empty(tx.connection, password_buckets(user.email, client, known=True))

@@ -1,0 +1,34 @@
+"""The import's parsers, without a database."""
+
+import io
+
+from authapp.domain import claims
+from authapp.domain.passwords.hashing import PasswordHasher
+from authapp.domain.users import User
+from authapp.importer.columns import Choices
+from authapp.importer.fields import Fields, OldSecrets
+from authapp.importer.reading import Reader, Summary
+from authapp.importer.rows import BadRow
+from authapp.infra.hash_queue import HashQueue
+
+YEAR_2100 = 4_102_444_800
+DEFAULTS = {"name": None, "roles": (), "is_active": True, "email_verified": False, "created_at": YEAR_2100}
+
+
+def users_in(data, encoding=None, date_order=None):
+    """The users and the bad rows."""
+    fields = Fields(PasswordHasher(4, HashQueue(1)), OldSecrets(None, {}), date_order, now=YEAR_2100)
+    users, bad = [], []
+    for found in Reader(fields, Choices()).read(io.BytesIO(data), encoding, Summary("users")):
+        if isinstance(found, BadRow):
+            bad.append(found)
+        elif found[1].problems:
+            bad.append(BadRow(found[0], " ".join(found[1].problems)))
+        else:
+            users.append(user_of(found[1].facts))
+    return users, bad
+
+
+def user_of(facts):
+    own = {name: value for name, value in facts.items() if name in User.__dataclass_fields__}
+    return User("", **DEFAULTS | own | {"claims": claims.loaded(facts.get("claims"))})

@@ -1,0 +1,1 @@
+from tests.support.backends import sqlite_unless_marked  # noqa: F401

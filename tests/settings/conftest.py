@@ -1,0 +1,1 @@
+from tests.install.conftest import is_migrated  # noqa: F401
