@@ -21,7 +21,8 @@ from authapp.cli.output import Exit, json_option, print_counts, print_records, p
 from authapp.errors import SettingsError
 from authapp.flows.jobs import clean_up
 from authapp.flows.operator import overview
-from authapp.flows.operator.check import Finding, check_installation
+from authapp.flows.operator.check import Finding
+from authapp.flows.operator.check.installation import check_installation
 from authapp.settings import Settings, load_settings, parsers
 
 

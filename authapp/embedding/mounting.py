@@ -125,7 +125,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     if "authapp" in app.extensions:
         raise RuntimeError("This app already has authapp.")
     # Imported late, because it needs Alembic, which authapp by itself does without.
-    from authapp.infra.database.safeguards import protect_own_tables
+    from authapp.infra.database.host_migrations import protect_own_tables
 
     protect_own_tables()
     guest = build_app(settings, host=app)

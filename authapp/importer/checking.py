@@ -26,8 +26,8 @@ from authapp.importer.systems.flask_security import OLD_FLASK_SECURITY
 from authapp.importer.tally import Accepted, Tally, objections
 from authapp.importer.values import DateOrder
 from authapp.infra import clock
-from authapp.infra.database.batches import rows_by
 from authapp.infra.database.connections import Database
+from authapp.infra.database.long_jobs import rows_by
 
 _user = users.table.c
 _MAX_NAMED = 20

@@ -3,6 +3,7 @@
 import re
 
 from authapp.flows.operator.check.settings import check_settings
+
 from tests.binding.steps import incidents, is_signed_in, opens
 from tests.support.binding import Browser, Chrome
 from tests.support.devices import outcome

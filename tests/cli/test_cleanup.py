@@ -8,7 +8,7 @@ from authapp.domain.audit import COMMAND_LINE
 from authapp.flows.jobs.clean_up import AlreadyRunning, clean_up, clean_up_if_due
 from authapp.flows.operator import administer
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.database import batches
+from authapp.infra.database import long_jobs
 from tests.support.backends import both_backends, postgres_only
 from tests.support.devices import outcome
 from tests.support.servers import ROOT, Node, free_port, wait_until
@@ -126,7 +126,7 @@ def test_expiry_is_the_same_before_and_after_cleanup(authapp, site, clock):
 
 @both_backends
 def test_sign_ins_go_on_between_batches_and_a_second_cleaner_waits(authapp, site, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH", 3)
+    monkeypatch.setattr(long_jobs, "BATCH", 3)
     site.registered()
     add_old_events(site, 7)
     sizes = []

@@ -5,7 +5,7 @@ from pathlib import Path
 import jwt
 import pytest
 
-from authapp.infra.database import batches
+from authapp.infra.database import long_jobs
 from authapp.settings import load_settings
 from authapp.settings.env_file import read_env_file
 from tests.support.backends import both_backends
@@ -48,7 +48,7 @@ def test_key_never_replaces_a_file(authapp):
 
 @both_backends
 def test_after_reseal_the_old_key_can_go(authapp, settings, make_site, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH", 2)
+    monkeypatch.setattr(long_jobs, "BATCH", 2)
     site, both = make_site(), f"{NEW_KEY},{settings['SECRET_KEY']}"
     secret, _ = enrol(site.registered())
     [(queued,)] = site.sql("SELECT count(*) FROM outbox")

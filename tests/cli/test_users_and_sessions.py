@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from authapp.flows.operator import administer
-from authapp.infra.database import batches
+from authapp.infra.database import long_jobs
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD, outcome
 from tests.support.servers import environment
@@ -69,7 +69,7 @@ def test_user_without_a_password_chooses_one_by_mail(authapp, site):
 
 @both_backends
 def test_list_searches_and_filters_across_batches(authapp, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH", 2)
+    monkeypatch.setattr(long_jobs, "BATCH", 2)
     authapp.imports("email,name,roles\nd@x.org,Éva,\nc@x.org,,admins\nb@y.org,,admin\na@x.org,100%,\n")
 
     def found(*arguments):

@@ -8,7 +8,7 @@ import pytest
 
 from authapp.flows.jobs import deliver_mail
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
-from authapp.infra.database.leases import Lease
+from authapp.infra.database.long_jobs import Lease
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, RemoteDevice, outcome
 from tests.support.servers import wait_until

@@ -8,7 +8,7 @@ import trustme
 from werkzeug import Response
 
 from authapp.errors import SettingsError
-from authapp.flows.operator.check import check_installation
+from authapp.flows.operator.check.installation import check_installation
 from authapp.methods.providers.protocol import client_of, transport
 from authapp.settings import load_settings
 from tests.support.provider import StandIn, set_out

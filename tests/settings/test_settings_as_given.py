@@ -6,9 +6,9 @@ from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
 import pytest
+from authapp.flows.operator.check.settings import check_settings
 
 from authapp import SettingsError, create_app
-from authapp.flows.operator.check.settings import check_settings
 from authapp.settings import load_settings
 from authapp.settings.load import SETTING_NAMES
 from tests.conftest import SECRETS

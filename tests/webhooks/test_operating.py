@@ -2,7 +2,7 @@
 
 import re
 
-from authapp.infra.database import batches
+from authapp.infra.database import long_jobs
 from tests.admin.scene import ADMIN, new_admin, words
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL
@@ -47,7 +47,7 @@ def test_retry_ends_a_pause(site, receiver, authapp):
 
 @both_backends
 def test_discarding_leaves_mail_alone(site, authapp, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH", 2)
+    monkeypatch.setattr(long_jobs, "BATCH", 2)
     site.registered()
     announce(site, range(4))
     first, *rest = undelivered(site)

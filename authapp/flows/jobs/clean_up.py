@@ -21,9 +21,8 @@ from authapp.flows.services import Services
 from authapp.flows.transaction import begin
 from authapp.infra import clock
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.database.batches import key_ranges
 from authapp.infra.database.connections import Condition
-from authapp.infra.database.leases import Lease
+from authapp.infra.database.long_jobs import Lease, key_ranges
 
 logger = logging.getLogger(__name__)
 

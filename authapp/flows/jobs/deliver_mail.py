@@ -15,7 +15,7 @@ from authapp.domain.mail import Queued, next_due, postpone, spellings_of
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.connections import OUTAGES, describe_outage
-from authapp.infra.database.leases import Lease
+from authapp.infra.database.long_jobs import Lease
 from authapp.infra.mail import MailFile, MailFolder, MailServerDown, MessageDeferred, MessageRejected
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from authapp.domain import webhooks as health
 from authapp.domain.webhooks import Health, Webhook
 from authapp.flows.services import Services
 from authapp.infra import clock
-from authapp.infra.database.leases import Lease
+from authapp.infra.database.long_jobs import Lease
 from authapp.infra.webhooks import Reply, post_all
 
 logger = logging.getLogger(__name__)

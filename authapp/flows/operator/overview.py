@@ -29,7 +29,7 @@ from authapp.errors import Refusal
 from authapp.flows.account.squatting import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.services import Services
 from authapp.infra import clock
-from authapp.infra.database.batches import rows_by
+from authapp.infra.database.long_jobs import rows_by
 
 DAYS_SHOWN = 30
 # Days that hold fewer events than this are counted afresh each time.

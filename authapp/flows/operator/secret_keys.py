@@ -22,8 +22,8 @@ from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, checks_of
 from authapp.errors import DatabaseUnusable
 from authapp.flows.services import Services
 from authapp.infra.database import schema
-from authapp.infra.database.batches import key_ranges
 from authapp.infra.database.connections import lock
+from authapp.infra.database.long_jobs import key_ranges
 from authapp.infra.vault import SealedColumn, Vault
 from authapp.settings import generated_secrets
 from authapp.settings.env_file import read_env_file

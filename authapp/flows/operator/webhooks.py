@@ -13,8 +13,8 @@ from authapp.errors import Refusal
 from authapp.flows.operator.administer import Operator, admit
 from authapp.flows.services import Services
 from authapp.flows.transaction import begin
-from authapp.infra.database.batches import key_ranges, rows_by
 from authapp.infra.database.connections import Condition
+from authapp.infra.database.long_jobs import key_ranges, rows_by
 
 
 @dataclass(frozen=True, slots=True)

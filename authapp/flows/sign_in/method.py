@@ -14,7 +14,7 @@ from authapp.errors import Refusal
 from authapp.infra.vault import SealedColumn
 
 if TYPE_CHECKING:
-    from authapp.flows.operator.check.findings import Finding
+    from authapp.flows.operator.check import Finding
     from authapp.flows.services import Services
     from authapp.flows.transaction import Transaction
 

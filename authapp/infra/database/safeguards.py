@@ -1,18 +1,6 @@
-"""Notice an installation that is about to start empty by mistake, or whose tables another app could drop.
+"""Notice an installation that is about to start empty by mistake, or whose tables another app could drop."""
 
-Keep authapp's tables out of the migrations that Alembic drafts for the app that mounts it.
-
-They are normally out of that app's sight. This is for an installation that shares its schema or its file.
-"""
-
-import functools
-from typing import Any
-
-import alembic.util
 import sqlalchemy as sa
-from alembic.autogenerate import comparators
-from alembic.autogenerate.api import AutogenContext
-from alembic.operations.ops import UpgradeOps
 
 from authapp.errors import DatabaseUnusable
 from authapp.infra.database import placement as known_databases
@@ -128,30 +116,3 @@ def sharing_risk(database: Database) -> str | None:
 
 def _name(database: Database) -> str:
     return known_databases.name_of(database.placement.named_url)
-
-
-@functools.cache
-def protect_own_tables() -> None:
-    # From Alembic 1.18 on, running after its own comparison has to be asked for.
-    priorities = getattr(alembic.util, "DispatchPriority", None)
-    order: dict[str, Any] = {"priority": priorities.LAST} if priorities else {}
-    comparators.dispatch_for("schema", **order)(_leave_out)
-
-
-def _leave_out(context: AutogenContext, draft: UpgradeOps, schemas: set[str | None]) -> Any:
-    if context.metadata is metadata:
-        return None
-    shared = [schema for schema in schemas if context.inspector.has_table(VERSION_TABLE, schema)]
-    ours = {(schema, name) for schema in shared for name in own_tables()}
-    modelled = {(table.schema, table.name) for table in context.sorted_tables}
-    if clashes := sorted(name for _, name in ours & modelled & set(map(_table_of, draft.ops))):
-        raise alembic.util.CommandError(
-            f"This would change authapp's tables, which have the same names as yours: {', '.join(clashes)}. "
-            "Run `authapp db move` first."
-        )
-    draft.ops = [operation for operation in draft.ops if _table_of(operation) not in ours]
-    return None
-
-
-def _table_of(operation: object) -> tuple[str | None, str]:
-    return getattr(operation, "schema", None), getattr(operation, "table_name", "")

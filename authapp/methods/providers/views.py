@@ -14,7 +14,7 @@ from pydantic import Field
 
 from authapp.domain.users import User
 from authapp.flows.operator import overview
-from authapp.flows.operator.check.findings import Finding
+from authapp.flows.operator.check import Finding
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction
 from authapp.infra.clock import rfc3339

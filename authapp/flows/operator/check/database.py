@@ -13,7 +13,7 @@ from authapp.domain import users
 from authapp.domain.passwords import foreign
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import secret_keys
-from authapp.flows.operator.check.findings import Finding, sentence
+from authapp.flows.operator.check import Finding, sentence
 from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.flows.services import Services
 from authapp.infra.database import postgres, safeguards, schema

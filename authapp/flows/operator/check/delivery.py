@@ -15,7 +15,7 @@ import sqlalchemy as sa
 
 from authapp.errors import DatabaseUnusable
 from authapp.flows.operator import webhooks
-from authapp.flows.operator.check.findings import Finding, sentence
+from authapp.flows.operator.check import Finding, sentence
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.mail import MailFolder, MailServerDown, Reply

@@ -1,7 +1,4 @@
-"""Settings that are allowed, but unwise or mistyped.
-
-A deployment's own templates, which are otherwise read only when a page or a message needs them.
-"""
+"""Check the whole installation. The checks of its settings and its theme are here too."""
 
 import difflib
 import os
@@ -11,7 +8,10 @@ from urllib.parse import urlsplit
 
 import jinja2
 
-from authapp.flows.operator.check.findings import Finding, sentence
+from authapp.flows.operator.check import Finding, sentence
+from authapp.flows.operator.check.database import check_database
+from authapp.flows.operator.check.delivery import check_mail, check_webhooks
+from authapp.flows.operator.check.redis import check_redis
 from authapp.flows.services import Services
 from authapp.settings import Settings, providers
 from authapp.settings.env_file import assignments_in, read_env_file
@@ -19,7 +19,19 @@ from authapp.settings.load import SETTING_NAMES, TAKEN_LITERALLY, is_setting
 from authapp.settings.parsers import unquoted
 
 
-def check_settings(services: Services) -> list[Finding]:
+def check_installation(services: Services) -> Iterator[Finding]:
+    yield from _check_settings(services)
+    yield from _check_theme(services)
+    yield from check_database(services)
+    yield check_redis(services)
+    yield check_mail(services)
+    yield from check_webhooks(services)
+    for method in services.methods:
+        yield from method.check_settings(services)
+
+
+def _check_settings(services: Services) -> list[Finding]:
+    """Warn of settings that are allowed, but unwise or mistyped."""
     of_providers = [
         name for each in services.settings.providers for name in providers.setting_names(each.name)
     ]
@@ -74,7 +86,8 @@ def _url_warnings(settings: Settings) -> Iterator[str]:
         yield "HOST takes an IP address or a host name alone. The port goes in PORT, and a URL in PUBLIC_URL."
 
 
-def check_theme(services: Services) -> Iterator[Finding]:
+def _check_theme(services: Services) -> Iterator[Finding]:
+    """Parse the theme's templates, which are otherwise read only when a page or a message needs them."""
     theme = services.settings.theme_dir
     for path in sorted((theme / "templates").rglob("*")) if theme else ():
         if path.suffix in (".html", ".jinja", ".txt") and not path.name.startswith("."):

@@ -1,14 +1,18 @@
-"""Leases, by which one process among all nodes does a job at a time. A dead holder's lease runs out."""
+"""Leases, by which one process among all nodes does a job at a time. A dead holder's lease runs out.
+
+Walk a table in short statements, so that a long job holds neither locks nor memory.
+"""
 
 import contextlib
 import secrets
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import sqlalchemy as sa
 
 from authapp.infra import clock
-from authapp.infra.database.connections import OUTAGES, Database, Moment, metadata, upsert
+from authapp.infra.database.connections import OUTAGES, Condition, Database, Moment, metadata, upsert
 
 table = sa.Table(
     "leases",
@@ -69,3 +73,30 @@ class Lease:
     def last_finished_at(self) -> float:
         with self._database.read() as connection:
             return connection.scalar(sa.select(table.c.finished_at).where(table.c.name == self._name)) or 0.0
+
+
+BATCH = 1000
+
+
+def key_ranges(database: Database, key: sa.Column[Any], *within: Condition) -> Iterator[Condition]:
+    """Conditions that split the rows into batches. `key` and `within` have to be served by one index."""
+    after: Condition = sa.true()
+    while True:
+        with database.read() as connection:
+            keys = sa.select(key).where(after, *within).order_by(key)
+            last = connection.scalar(keys.offset(BATCH - 1).limit(1))
+        if last is None:
+            yield sa.and_(after, *within)
+            return
+        yield sa.and_(after, key <= last, *within)
+        after = key > last
+
+
+def rows_by(
+    database: Database, key: sa.Column[Any], query: "sa.Select[*tuple[Any, ...]]"
+) -> "Iterator[sa.Row[*tuple[Any, ...]]]":
+    """The rows of `query` in the order of `key`. No connection is held while the caller works."""
+    for in_range in key_ranges(database, key):
+        with database.read() as connection:
+            rows = connection.execute(query.where(in_range).order_by(key)).all()
+        yield from rows
