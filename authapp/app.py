@@ -110,7 +110,7 @@ def _build_services(settings: Settings, database: Database, host: Flask) -> Serv
         methods=tuple(METHODS),
         vault=vaults(settings.secret_key),
         mail_vault=Vault(settings.secret_key, "mail"),
-        receipt_vault=Vault(settings.secret_key, "receipts"),
+        reauth_vault=Vault(settings.secret_key, "receipts"),
         webhook_receiver=receiver_of(settings),
         composer=Composer(settings),
         mail_transport=(

@@ -37,7 +37,7 @@ class Services:
     methods: Sequence[Method]
     vault: Callable[[str], Vault]
     mail_vault: Vault
-    receipt_vault: Vault
+    reauth_vault: Vault
     webhook_receiver: Receiver | None
     composer: Composer
     mail_transport: SmtpTransport | None

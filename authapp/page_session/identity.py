@@ -110,7 +110,7 @@ def find_visitor(site: Site, environ: WSGIEnvironment, *, on_account_page: bool 
 
 def with_latest_sign_in(site: Site, environ: WSGIEnvironment, visitor: Visitor) -> Identity:
     """For where `auth_time` matters."""
-    return grants.apply_to_identity(site.services, site.cookies.receipt.read(environ), visitor.identity)
+    return grants.apply_to_identity(site.services, site.cookies.reauth_token.read(environ), visitor.identity)
 
 
 def visitor_live_session_id(site: Site, environ: WSGIEnvironment) -> str | None:

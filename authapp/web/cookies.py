@@ -80,7 +80,7 @@ class Cookies:
         self.access = Cookie("access_token", page_path, "Lax", settings)
         self.first_release_access = Cookie("access_token", f"{prefix}/account", "Lax", settings)
         self.device = Cookie("device_id", root, "Lax", settings)
-        self.receipt = Cookie("reauthenticated", root, "Lax", settings)
+        self.reauth_token = Cookie("reauthenticated", root, "Lax", settings)
         self.renewed = Cookie("page_renewed", shared, "Lax", settings)
         # The session that a public page could not renew from, and so should not try again yet.
         self.not_renewed = Cookie("page_not_renewed", shared, "Lax", settings)
@@ -99,7 +99,7 @@ class Cookies:
         header = environ.get("HTTP_COOKIE", "")
         keys = dict(self._key_in_header.findall(f";{header}")[:_MAX_KEYS]) if "renewal_" in header else {}
         return CookieJar(
-            self.refresh.read(environ), self.device_ids(environ), self.receipt.read(environ), keys
+            self.refresh.read(environ), self.device_ids(environ), self.reauth_token.read(environ), keys
         )
 
     def may_have_session(self, environ: Mapping[str, Any]) -> bool:
@@ -123,9 +123,9 @@ class Cookies:
             headers.append(self.session.set(grant.session_id, session_lifetime))
         if grant.device_id:
             headers += (self.marking(grant.device_id), *self.binding.offering(grant))
-        if grant.receipt:
+        if grant.reauth_token:
             lifetime = self._settings.session_max_ttl if grant.remember else None
-            headers.append(self.receipt.set(grant.receipt, lifetime))
+            headers.append(self.reauth_token.set(grant.reauth_token, lifetime))
         return headers + self.clearing_keys(grant.spent_keys) if grant.spent_keys else headers
 
     def new_key(self) -> Header:

@@ -44,10 +44,10 @@ def test_in_a_native_app_that_sends_it_back_and_in_no_other_session(host, clock,
     clock.advance(2 * HOUR)
     app.refresh()
     token = app.body_token
-    receipt = app.call("POST", "/auth/reauthenticate", {"password": PASSWORD}).json["reauthenticated"]
+    reauth_token = app.call("POST", "/auth/reauthenticate", {"password": PASSWORD}).json["reauthenticated"]
     clock.advance(30 * MINUTE)
 
-    assert is_recent_after_refresh(app, token, reauthenticated=receipt)
+    assert is_recent_after_refresh(app, token, reauthenticated=reauth_token)
     assert not is_recent_after_refresh(app, app.body_token)
-    assert not is_recent_after_refresh(app, app.body_token, reauthenticated=receipt[:-9] + "é")
-    assert not is_recent_after_refresh(other, other.body_token, reauthenticated=receipt)
+    assert not is_recent_after_refresh(app, app.body_token, reauthenticated=reauth_token[:-9] + "é")
+    assert not is_recent_after_refresh(other, other.body_token, reauthenticated=reauth_token)

@@ -43,7 +43,7 @@ def test_late_reply_to_an_earlier_refresh_does_not_undo_it(owner):
     assert owner.page(SENSITIVE_PAGE).request.path == SENSITIVE_PAGE
 
 
-def test_thief_with_every_earlier_cookie_and_a_receipt_of_their_own_is_not_recent(site, owner):
+def test_thief_with_every_earlier_cookie_and_a_reauth_token_of_their_own_is_not_recent(site, owner):
     thief = site.registered("thief@example.com")
     thief.submit("/account/confirm", password=PASSWORD)
     thief.refresh_token = owner.refresh_token

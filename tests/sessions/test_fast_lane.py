@@ -149,8 +149,8 @@ class Script:
         device = client["device"]
         device.access_token = client["access"]
         device.call("POST", "/auth/reauthenticate", {"password": PASSWORD})
-        if receipt := device.http.get_cookie("reauthenticated"):
-            client["more"] = f"; reauthenticated={receipt.value}"
+        if reauth_token := device.http.get_cookie("reauthenticated"):
+            client["more"] = f"; reauthenticated={reauth_token.value}"
 
     def sign_out(self, client):
         client["device"].call("POST", "/auth/logout")

@@ -33,7 +33,7 @@ class CookieJar(NamedTuple):
 
     refresh_tokens: Sequence[str] = ()
     device_ids: Sequence[str] = ()
-    receipts: Sequence[str] = ()
+    reauth_tokens: Sequence[str] = ()
     # By the name of their cookie; see renewal_keys.py.
     renewal_keys: Mapping[str, str] = MappingProxyType({})
 

@@ -1,6 +1,6 @@
 """What a client is handed when it signs in or refreshes.
 
-A receipt says when a client last re-authenticated, so that its later access tokens are as recent.
+A re-authentication token says when a client last re-authenticated, so that later access tokens are as recent.
 
 The client holds it, a browser as a cookie. Were the session to hold that time, a stolen copy of its refresh token
 would be recent too.
@@ -41,7 +41,7 @@ class Grant:
     # Set by a sign-in that also set up the second factor.
     recovery_codes: tuple[str, ...] = ()
     # Set by a re-authentication.
-    receipt: str | None = None
+    reauth_token: str | None = None
     # Set on cookie transport.
     page_token: str = ""
     # The names of the cookies whose keys a refresh has used.
@@ -83,26 +83,26 @@ def info_of(session: Session) -> SessionInfo:
     return SessionInfo(session.id, session.remember, session.amr, session.created_at, session.expires_at)
 
 
-def issue(services: Services, info: SessionInfo) -> str:
-    return services.receipt_vault.seal(f"{info.session_id} {int(info.auth_time)} {info.amr}")
+def issue_reauth_token(services: Services, info: SessionInfo) -> str:
+    return services.reauth_vault.seal(f"{info.session_id} {int(info.auth_time)} {info.amr}")
 
 
-def apply_to_session(services: Services, receipts: Sequence[str], info: SessionInfo) -> SessionInfo:
-    found = _latest(services, receipts, info.session_id, info.auth_time)
+def apply_to_session(services: Services, reauth_tokens: Sequence[str], info: SessionInfo) -> SessionInfo:
+    found = _latest(services, reauth_tokens, info.session_id, info.auth_time)
     return replace(info, auth_time=found[0], amr=found[1]) if found else info
 
 
-def apply_to_identity(services: Services, receipts: Sequence[str], identity: Identity) -> Identity:
+def apply_to_identity(services: Services, reauth_tokens: Sequence[str], identity: Identity) -> Identity:
     """For the pages, whose cookie may come from a refresh that was already under way."""
-    found = _latest(services, receipts, identity.session_id, identity.auth_time)
+    found = _latest(services, reauth_tokens, identity.session_id, identity.auth_time)
     return replace(identity, auth_time=found[0], amr=split_list(found[1])) if found else identity
 
 
 def _latest(
-    services: Services, receipts: Sequence[str], session_id: str, signed_in_at: float
+    services: Services, reauth_tokens: Sequence[str], session_id: str, signed_in_at: float
 ) -> tuple[int, str] | None:
     """The time and `amr` of the session's latest re-authentication, however old: each guard has its own window."""
-    opened = filter(None, map(services.receipt_vault.unseal, receipts))
+    opened = filter(None, map(services.reauth_vault.unseal, reauth_tokens))
     parts = filter(None, (vault.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
     return max(
         ((at, amr) for whose, at, amr in parts if whose == session_id and at >= signed_in_at),

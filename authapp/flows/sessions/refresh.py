@@ -33,7 +33,7 @@ def refresh_if_ordinary(
     services: Services,
     unverified: str,
     transport: Transport,
-    unverified_receipts: Sequence[str],
+    unverified_reauth_tokens: Sequence[str],
     idempotency_key: str | None,
     ip: str | None,
     evidence: Evidence,
@@ -48,8 +48,8 @@ def refresh_if_ordinary(
     if not (served := services.rotation.attempt(services.database, presented)):
         return None
     successor, user, info = served
-    if unverified_receipts:
-        info = grants.apply_to_session(services, unverified_receipts, info)
+    if unverified_reauth_tokens:
+        info = grants.apply_to_session(services, unverified_reauth_tokens, info)
     return grant(services, user, info, transport, successor, presented.now)
 
 
@@ -85,8 +85,8 @@ def refresh(
         with begin(services, client, now=presented.now) as tx:
             served = _decide_under_lock(tx, presented, jar, can_ask_script)
     successor, user, info = served
-    if jar.receipts:
-        info = grants.apply_to_session(services, jar.receipts, info)
+    if jar.reauth_tokens:
+        info = grants.apply_to_session(services, jar.reauth_tokens, info)
     granted = grant(services, user, info, transport, successor, presented.now)
     granted.spent_keys = jar.renewal_keys
     return granted

@@ -13,7 +13,7 @@ a second factor is then asked for it, and REQUIRE_MFA makes anyone else set one 
 Prove again who you are, before a sensitive action.
 
 The session stays as it is, so a lost reply signs nobody out. What counts as recent is the access token in the
-answer, and the receipt that comes with it.
+answer, and the re-authentication token that comes with it.
 """
 
 from collections.abc import Sequence
@@ -203,7 +203,7 @@ def with_check(services: Services, client: Client, identity: Identity, check: Ch
         sessions.update(tx.connection, session.id, access_expires_at=access_until)
         info = replace(info_of(session), auth_time=tx.now, amr=",".join(amr))
         granted = grant(services, user, info, Transport(session.transport), None, tx.now)
-        granted.receipt = grants.issue(services, info)
+        granted.reauth_token = grants.issue_reauth_token(services, info)
         return granted
 
 

@@ -65,7 +65,7 @@ def refresh() -> ResponseReturnValue:
     body = bodies.Refresh.parse() if has_body(environ) else None
     in_body, jar = body.token() if body else None, current.cookies.jar(environ)
     if body and body.reauthenticated:
-        jar = jar._replace(receipts=[*jar.receipts, body.reauthenticated])
+        jar = jar._replace(reauth_tokens=[*jar.reauth_tokens, body.reauthenticated])
     # A front end's "undefined", or a token left by another service, must not hide a good cookie.
     if in_body and jar.refresh_tokens and not current.services.refresh_tokens.decode(in_body):
         in_body = None

@@ -67,8 +67,8 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
         headers = cookies.granting(grant)
     elif grant.refresh_token:
         body["refresh_token"] = grant.refresh_token
-    elif grant.receipt:
-        body["reauthenticated"] = grant.receipt
+    elif grant.reauth_token:
+        body["reauthenticated"] = grant.reauth_token
     return f"{compact_json(body)}\n".encode(), headers
 
 

@@ -126,19 +126,21 @@ class FastLane:
         return token_reply(grant, self._site.cookies) if grant else None
 
     def _only_token(self, environ: WSGIEnvironment) -> tuple[str, Transport, Sequence[str]] | None:
-        """The refresh token, how it came, and any receipts of a re-authentication."""
+        """The refresh token, how it came, and any re-authentication tokens."""
         jar = self._site.cookies.jar(environ)
         if jar.renewal_keys:
             return None
-        receipts = jar.receipts
+        reauth_tokens = jar.reauth_tokens
         if has_body(environ):
             if not (body := _small_json_body(environ)):
                 return None
             if body.reauthenticated:
-                receipts = [*receipts, body.reauthenticated]
+                reauth_tokens = [*reauth_tokens, body.reauthenticated]
             if in_body := body.token():
-                return in_body, Transport.BODY, receipts
-        return (jar.refresh_tokens[0], Transport.COOKIE, receipts) if len(jar.refresh_tokens) == 1 else None
+                return in_body, Transport.BODY, reauth_tokens
+        return (
+            (jar.refresh_tokens[0], Transport.COOKIE, reauth_tokens) if len(jar.refresh_tokens) == 1 else None
+        )
 
 
 def _small_json_body(environ: WSGIEnvironment) -> Refresh | None:
