@@ -4,7 +4,6 @@ Exit codes, and the one-line message that each error becomes.
 """
 
 import contextlib
-import os
 import sqlite3
 import sys
 import time
@@ -21,6 +20,7 @@ import sqlalchemy as sa
 from authapp.errors import AuthappError, DatabaseUnusable, Refusal
 from authapp.importer.writing import Records, as_json
 from authapp.infra.database.connections import OUTAGES, describe_outage
+from authapp.private_files import create_private
 
 Item = TypeVar("Item")
 
@@ -104,11 +104,11 @@ def with_progress(
 def new_private_file(path: Path) -> Iterator[BinaryIO]:
     """Only its owner can read it, it replaces nothing, and a failure leaves no part of it."""
     try:
-        descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+        file = create_private(path)
     except FileExistsError:
         raise AuthappError(f"{path} already exists, and was left alone. Choose another name.") from None
     try:
-        with os.fdopen(descriptor, "wb") as file:
+        with file:
             yield file
     except BaseException:
         path.unlink()

@@ -32,6 +32,7 @@ from urllib.parse import unquote, urlsplit
 
 from authapp.errors import AuthappError
 from authapp.infra import clock
+from authapp.private_files import create_private, ensure_private_folder
 
 # RFC 3463 and RFC 7505: no such mailbox or domain, bad syntax, moved, takes no mail, disabled.
 _RECIPIENT_STATUSES = ("5.1.1", "5.1.2", "5.1.3", "5.1.6", "5.1.10", "5.2.1")
@@ -254,8 +255,8 @@ class MailFolder:
         path = self.path / f"{stamp}-{secrets.token_hex(4)}{owner}.eml"
         draft = path.with_suffix(".tmp")
         try:
-            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with os.fdopen(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:
+            ensure_private_folder(self.path)
+            with create_private(draft) as file:
                 file.write(message.as_bytes(policy=message.policy.clone(utf8=True)))  # type: ignore[call-arg]
                 file.flush()
                 os.fsync(file.fileno())

@@ -3,10 +3,11 @@
 import contextlib
 import os
 import secrets
-import tempfile
+import sys
 from pathlib import Path
 
 from authapp.errors import SettingsError
+from authapp.private_files import create_private, ensure_private_folder
 from authapp.settings import parsers
 from authapp.settings.env_file import read_env_file
 from authapp.settings.model import SECRET_NAMES
@@ -15,10 +16,12 @@ FILE_NAME = "secrets.env"
 
 
 def new_secret_lines() -> str:
+    """A random value for each secret setting, as lines for `.env`."""
     return "".join(f"{name}={secrets.token_urlsafe(48)}\n" for name in SECRET_NAMES)
 
 
 def generated_secrets(data_dir: Path) -> dict[str, tuple[str, ...]]:
+    """The values in the file, by setting. The file is made if there is none."""
     path = data_dir / FILE_NAME
     try:
         if not path.exists():
@@ -36,11 +39,16 @@ def generated_secrets(data_dir: Path) -> dict[str, tuple[str, ...]]:
 
 
 def _create_once(path: Path) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=".secrets-") as draft:
-        draft.write(new_secret_lines())
-        draft.flush()
-        os.fsync(draft.fileno())
-        # A link appears whole or not at all, and only for the first of several racing workers.
+    """The file appears whole or not at all, and of several racing processes only the first makes it."""
+    ensure_private_folder(path.parent)
+    draft = path.with_name(f".secrets-{secrets.token_hex(8)}")
+    try:
+        with create_private(draft) as file:
+            file.write(new_secret_lines().encode())
+            file.flush()
+            os.fsync(file.fileno())
+        # Neither replaces a file, as a rename would on Unix. Not every drive on Windows has hard links.
         with contextlib.suppress(FileExistsError):
-            os.link(draft.name, path)
+            (os.rename if sys.platform == "win32" else os.link)(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -9,7 +9,6 @@ Connections are in autocommit mode, so a lone statement is one round trip; a tra
 
 import contextlib
 import hashlib
-import os
 import struct
 import threading
 import time
@@ -29,6 +28,7 @@ from authapp.infra import clock, green_threads
 from authapp.infra.database import postgres, sqlite
 from authapp.infra.database.hot_statement import HotStatement, Parameters, Rows
 from authapp.infra.database.placement import Placement
+from authapp.private_files import ensure_private_file
 
 # Failures this close together are one outage. It is longer than any one attempt can hang.
 _LONGEST_GAP_SECONDS = 20
@@ -68,7 +68,7 @@ class DowntimeRecord:
         # Written over in place, which works on a full disk and never shows a reader an empty file.
         with (
             contextlib.suppress(OSError),
-            os.fdopen(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file,
+            ensure_private_file(self._path).open("r+b") as file,
         ):
             file.write(_STORED.pack(*astuple(self._seen_here)))
 

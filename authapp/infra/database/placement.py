@@ -18,6 +18,7 @@ import sqlalchemy as sa
 
 from authapp.errors import DatabaseUnusable, SettingsError
 from authapp.infra.database.sqlite import BUSY_SECONDS
+from authapp.private_files import ensure_private_file
 from authapp.settings import Settings
 
 FILE_NAME = "databases.txt"
@@ -47,9 +48,8 @@ def add(data_dir: Path, name: str, schema: str | None) -> None:
     line = name + _SCHEMA + schema if schema else name
     if line not in _lines(data_dir):
         with contextlib.suppress(OSError):
-            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-            descriptor = os.open(data_dir / FILE_NAME, os.O_CREAT | os.O_WRONLY | os.O_APPEND, 0o600)
-            with os.fdopen(descriptor, "w", encoding="utf-8", errors="replace") as file:
+            path = ensure_private_file(data_dir / FILE_NAME)
+            with path.open("a", encoding="utf-8", errors="replace") as file:
                 file.write(f"{line}\n")
 
 

@@ -1,7 +1,8 @@
 """Connections to SQLite."""
 
-import os
+import contextlib
 import sqlite3
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from authapp.errors import SettingsError
+from authapp.private_files import ensure_private_file
+
+if sys.platform == "win32":
+    from authapp.private_files import ensure_file_like
 
 BUSY_SECONDS = 5
 
@@ -20,6 +25,15 @@ def connect_arguments(_url: sa.URL) -> dict[str, Any]:
 def prepare_engine(engine: sa.Engine) -> None:
     create_private_file(Path(engine.url.database or ""))
     sa.event.listen(engine, "connect", _set_up)
+    if sys.platform == "win32":
+
+        @sa.event.listens_for(engine, "do_connect")
+        def create_side_files(*_arguments: object) -> None:
+            """SQLite gives its log the database's permissions on Unix, but the folder's on Windows."""
+            path = Path(engine.url.database or "")
+            for ending in ("-wal", "-shm"):
+                with contextlib.suppress(OSError):
+                    ensure_file_like(path.with_name(path.name + ending), path)
 
 
 def begin(connection: sa.Connection) -> None:
@@ -41,8 +55,7 @@ def create_private_file(path: Path) -> None:
     # Only when new: closing any descriptor of the file drops the locks this process holds on it.
     try:
         if not path.exists():
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+            ensure_private_file(path)
     except OSError as error:
         raise SettingsError(
             f"DATA_DIR or DATABASE_URL names a place that cannot be written: {error}"
