@@ -1,6 +1,9 @@
 """The `authapp` command. A command parses its arguments, calls one flow and prints."""
 
 import importlib
+import io
+import os
+import sys
 from typing import Any
 
 import click
@@ -12,7 +15,7 @@ _SUMMARIES = {
     "cleanup": "Delete old sessions, events, links and counters.",
     "db": "Migrate the database, or move authapp's tables.",
     "keys": "Make and retire secrets and signing keys.",
-    "serve": "Migrate the database, then run gunicorn on HOST and PORT.",
+    "serve": "Migrate the database, then serve on HOST and PORT.",
     "sessions": "List sessions, and sign them out.",
     "stats": "Count users, sessions and recent sign-ins.",
     "users": "Manage users, each named by email address.",
@@ -66,3 +69,8 @@ def main() -> None:
       4  unavailable for now; try again
       5  an import skipped bad rows
     """
+    if sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING"):
+        # Pipes and files would be in the system's code page, which garbles a password or a line for .env.
+        for stream in (sys.stdin, sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding="utf-8", errors=stream.errors)

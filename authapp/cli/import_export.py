@@ -336,8 +336,10 @@ def _stopped_as_by_ctrl_c() -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [
         each
-        for each in (signal.SIGTERM, signal.SIGHUP)
-        if is_main and signal.getsignal(each) == signal.SIG_DFL
+        for each in signal.Signals
+        if is_main
+        and each.name in ("SIGTERM", "SIGHUP", "SIGBREAK")
+        and signal.getsignal(each) == signal.SIG_DFL
     ]
     for number in numbers:
         signal.signal(number, signal.default_int_handler)

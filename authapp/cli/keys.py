@@ -71,7 +71,10 @@ def generate(file: Path | None, key_type: str | None, webhook: bool) -> None:
     with new_private_file(file) as target:
         key = _KEY_TYPES[key_type or "ed25519"]()
         target.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
-    _print_env_lines(f"JWT_PRIVATE_KEY_FILE={shlex.quote(str(file.absolute()))}\n")
+    # As .env is read, backslashes are escapes, and an apostrophe cannot be spelt as for a shell.
+    path = file.absolute().as_posix()
+    quoted = f'"{path}"' if "'" in path else shlex.quote(path)
+    _print_env_lines(f"JWT_PRIVATE_KEY_FILE={quoted}\n")
 
 
 def _print_env_lines(lines: str) -> None:

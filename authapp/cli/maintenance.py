@@ -58,7 +58,8 @@ def _listening(settings: Settings) -> Iterator[Finding]:
     try:
         with socket.socket(family) as probe:
             # With this, and without listening, it keeps no server from starting meanwhile.
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            # On Windows the option asks to share a port that is in use, which may be refused.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, sys.platform != "win32")
             probe.bind((settings.host, settings.port))
     except OSError as error:
         # A port that is in use is most likely ours.

@@ -6,16 +6,27 @@ leaves a file for every worker there has been, and needs a variable that would t
 """
 
 import contextlib
-import fcntl
 import itertools
 import logging
 import os
 import struct
+import sys
 import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from authapp.private_files import ensure_private_folder
+
+if sys.platform == "win32":
+    import msvcrt
+
+    _LOCKED = PermissionError
+else:
+    import fcntl
+
+    _LOCKED = BlockingIOError
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +40,8 @@ _DOUBLES_PER_RECORD = _RECORD.size // 8
 
 
 class Counters:
+    """One process's access to the counters in a folder. It takes a file at first use, and another after a fork."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._lock = threading.Lock()
@@ -42,7 +55,7 @@ class Counters:
                 file.add(amounts)
 
     def totals(self) -> dict[Key, float] | None:
-        """None if this process cannot count, and the totals would be wrong."""
+        """The sums over all processes. None if this one cannot count, since they would then be wrong."""
         with self._lock:
             if not self._own_file():
                 return None
@@ -55,7 +68,7 @@ class Counters:
     def _own_file(self) -> "_File | None":
         if self._claimed_by != os.getpid():
             try:
-                self._file, self._claimed_by = _File(_claim(self._folder)), os.getpid()
+                self._file, self._claimed_by = _File(self._folder), os.getpid()
             except OSError as error:
                 if not self._has_warned:
                     logger.warning("Requests are not counted until DATA_DIR can be written: %s", error)
@@ -64,12 +77,25 @@ class Counters:
 
 
 class _File:
-    """Written, not mapped: touching a mapped file that someone has truncated kills the process."""
+    """The first free file in a folder, locked for as long as this object lives, and a copy of it in memory.
 
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor = descriptor
-        weakref.finalize(self, os.close, descriptor)
-        self._memory = bytearray(os.pread(descriptor, _FILE_BYTES, 0).ljust(_FILE_BYTES, b"\0"))
+    It is written and not mapped, because touching a mapped file that someone has truncated kills the process.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        ensure_private_folder(folder)
+        for number in itertools.count():
+            path = folder / f"{number}.counters"
+            with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:  # noqa: PTH123
+                if _try_to_lock(file.fileno()):
+                    # Filled out at once, so that counting goes on when the disk is full.
+                    file.write(bytes(max(0, _FILE_BYTES - file.seek(0, os.SEEK_END))))
+                    file.seek(0)
+                    self._memory = bytearray(file.read(_FILE_BYTES).ljust(_FILE_BYTES, b"\0"))
+                    # A copy of the descriptor keeps the lock.
+                    self._descriptor = os.dup(file.fileno())
+                    break
+        weakref.finalize(self, os.close, self._descriptor)
         self._doubles = memoryview(self._memory).cast("d")
         taken = {number: key for number, key, _ in _records_in(bytes(self._memory))}
         self._places = {key: number * _DOUBLES_PER_RECORD for number, key in taken.items()}
@@ -85,7 +111,7 @@ class _File:
             # One write for all, of whole records. What a full disk refuses goes out with their next change.
             first, last = min(changed), max(changed)
             with contextlib.suppress(OSError):
-                os.pwrite(self._descriptor, self._doubles[first : last + _DOUBLES_PER_RECORD], first * 8)
+                _write_at(self._descriptor, self._doubles[first : last + _DOUBLES_PER_RECORD], first * 8)
 
     def _make_place(self, key: Key) -> bool:
         if (number := next(self._free, None)) is None:
@@ -95,25 +121,31 @@ class _File:
         return True
 
 
-def _claim(folder: Path) -> int:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    numbers = itertools.count()
-    while True:
-        path = folder / f"{next(numbers)}.counters"
-        with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:  # noqa: PTH123
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                continue
-            # Written out at once, so that counting goes on when the disk is full.
-            file.write(bytes(max(0, _FILE_BYTES - file.seek(0, os.SEEK_END))))
-            file.flush()
-            # A copy of the descriptor keeps the lock.
-            return os.dup(file.fileno())
+def _try_to_lock(descriptor: int) -> bool:
+    """Lock a file until it is closed or its process dies. False if another process has it."""
+    try:
+        if sys.platform == "win32":
+            # A byte past the end, because Windows keeps others from reading what is locked.
+            os.lseek(descriptor, 2 * _FILE_BYTES, os.SEEK_SET)
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except _LOCKED:
+        return False
+    return True
+
+
+def _write_at(descriptor: int, content: "memoryview[float]", offset: int) -> None:
+    if sys.platform == "win32":
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        os.write(descriptor, content)
+    else:
+        # One system call, since every request makes it.
+        os.pwrite(descriptor, content, offset)
 
 
 def _records_in(content: bytes) -> Iterator[tuple[int, Key, float]]:
-    """Those that have counted something, and so have their whole key. The file may be short, while it is made."""
+    """The number, key and total of each record in use. The file may be short, while it is being made."""
     whole = content.ljust(_FILE_BYTES, b"\0")[:_FILE_BYTES]
     for number, (total, key) in enumerate(_RECORD.iter_unpack(whole)):
         if total > 0:

@@ -3,6 +3,7 @@
 import functools
 import ipaddress
 import logging
+import sys
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -65,7 +66,9 @@ def _open(path: Path) -> "maxminddb.Reader | None":
     try:
         # Not mapped: `cp` truncates a file first, and touching a truncated map kills the process.
         # Not loaded either: a city database is larger than a whole worker.
-        return maxminddb.open_database(str(path), maxminddb.MODE_FILE)
+        # But Windows lets nobody replace a file that is open, and there is only one process.
+        mode = maxminddb.MODE_MEMORY if sys.platform == "win32" else maxminddb.MODE_FILE
+        return maxminddb.open_database(str(path), mode)
     except Exception:  # As in a lookup.
         return None
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -46,7 +47,9 @@ class Settings:
     page_cookie_path: str = _setting(origins.cookie_path)
     host: str = _setting(parse.host, "127.0.0.1")
     port: int = _setting(parse.integer(1, 65535), "8000")
-    web_concurrency: int = _setting(parse.integer(1, 256), str(min(max(usable_cores(), 2), 8)))
+    web_concurrency: int = _setting(
+        parse.integer(1, 256), "1" if sys.platform == "win32" else str(min(max(usable_cores(), 2), 8))
+    )
     pin_workers: bool = _setting(parse.switch, "on")
     allowed_origins: tuple[str, ...] = _setting(origins.origins, "")
     trusted_proxies: int = _setting(parse.integer(0, 10), "0")

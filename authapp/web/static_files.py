@@ -8,7 +8,8 @@ from werkzeug.exceptions import NotFound
 from authapp.infra import resources
 from authapp.settings import Settings
 
-_MEDIA_TYPES = {"js": "text/javascript", "ts": "text/plain"}
+# On Windows, Python would look these up in the registry, where any program may have changed them.
+_MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml", "ts": "text/plain"}
 
 
 def register(app: Flask, settings: Settings) -> None:

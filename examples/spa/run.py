@@ -3,6 +3,7 @@
 python examples/spa/run.py [APP_PORT AUTH_PORT]
 """
 
+import contextlib
 import logging
 import sys
 import tempfile
@@ -21,7 +22,7 @@ HOST = "127.0.0.1"
 def main(app_port: int = 8001, auth_port: int = 8002) -> None:
     app_url, auth_url = f"http://{HOST}:{app_port}", f"http://{HOST}:{auth_port}"
     logging.getLogger("werkzeug").setLevel(logging.WARNING)
-    with tempfile.TemporaryDirectory(prefix="authapp-example-") as folder:
+    with tempfile.TemporaryDirectory(prefix="authapp-example-") as folder, contextlib.ExitStack() as stack:
         settings = {
             # Blank means the default: neither the environment nor .env may point this at a real database.
             **dict.fromkeys(SETTING_NAMES, ""),
@@ -31,7 +32,12 @@ def main(app_port: int = 8001, auth_port: int = 8002) -> None:
             "DATA_DIR": folder,
             "ACCESS_LOG": "off",
         }
-        auth_server = make_server(HOST, auth_port, authapp.create_app(settings), threaded=True)
+        auth = authapp.create_app(settings)
+        # Windows cannot delete the folder while the database is open.
+        site = auth.extensions["authapp"]
+        stack.callback(site.services.database.engine.dispose)
+        stack.callback(site.runtime.stop)
+        auth_server = make_server(HOST, auth_port, auth, threaded=True)
         app_server = make_server(HOST, app_port, create_api(auth_url), threaded=True)
         threading.Thread(target=auth_server.serve_forever, daemon=True).start()
         print(f"Open {app_url}. Ctrl+C stops it, and forgets its accounts.", flush=True)

@@ -1,15 +1,18 @@
 """Turn whatever a view raises into an answer: JSON for programs, a page for people."""
 
 import logging
+import sys
 
 from flask import Flask, Response, make_response, render_template, request
-from gunicorn.http.errors import ParseException
 from markupsafe import escape
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
 from authapp.errors import Refusal
 from authapp.infra.database.connections import OUTAGES, describe_outage
 from authapp.web.responses import refusal_headers, refusal_response
+
+if sys.platform != "win32":
+    from gunicorn.http.errors import ParseException
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +35,7 @@ def as_refusal(error: Exception) -> Refusal:
         if code := _CODES_BY_STATUS.get(error.code or 0):
             return Refusal(code)
         return Refusal("invalid_request", f"The request could not be read: {error.name}.", status=error.code)
-    if isinstance(error, ParseException):
+    if sys.platform != "win32" and isinstance(error, ParseException):
         # Its text quotes the body, which may be a password.
         return Refusal("invalid_request", "The body's chunked encoding is broken.")
     logger.error("Unexpected error", exc_info=error)
