@@ -58,7 +58,7 @@ def create_app(settings: Mapping[str, object] | None = None) -> Flask:
 
 
 def build_app(settings: Mapping[str, object] | None, host: Flask | None) -> Flask:
-    """`host` is the app that this one is mounted in."""
+    """Build the Flask app, to run alone or to be mounted in `host`."""
     app = Flask("authapp", static_folder=None)
     given = dict(settings or {})
     app.config.update(

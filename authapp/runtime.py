@@ -1,6 +1,4 @@
-"""The background job that notices an outage, or a new primary, even while no request comes to this node.
-
-What a process does once it starts to serve: migrate, and run the background jobs.
+"""What a process does once it starts to serve: migrate, and run the background jobs.
 
 None of it happens in `create_app`, which also runs for commands and in gunicorn's master before it forks.
 The one exception is `flask run`, which offers no later moment.
@@ -16,7 +14,6 @@ import click
 import sqlalchemy as sa
 from flask import Flask
 from flask.cli import run_command
-from flask.helpers import get_debug_flag
 from werkzeug.serving import is_running_from_reloader
 
 from authapp.domain.sessions import model as sessions
@@ -32,13 +29,6 @@ from authapp.flows.sessions.sign_out_everyone import resume_sign_outs
 from authapp.infra import clock
 from authapp.infra.database import safeguards, schema
 from authapp.infra.database.connections import OUTAGES, WAIT_SECONDS, describe_outage
-
-
-def try_to_write(services: Services) -> None:
-    """It changes no row, but waits for the locks that a refresh would, and fails where one would."""
-    with services.database.transaction() as connection:
-        connection.execute(sessions.table.update().where(sa.false()).values(ip=None))
-
 
 logger = logging.getLogger(__name__)
 
@@ -59,11 +49,11 @@ class Runtime:
         self._threads: list[threading.Thread] = []
         self._reported: str | None = None
         self._admitted_as: set[Process] = set()
-        if _is_served_by_flask_run():
+        if _is_served_by_flask_run(app):
             self.start_if_possible()
 
     def start(self) -> None:
-        """Cheap to call on every request. Raises while the database is out, and the next call tries again."""
+        """Prepare the database and start the jobs, once in each process. If that raises, the next call tries again."""
         if self._started_pid == os.getpid():
             return
         if not self._starting.acquire(timeout=WAIT_SECONDS):
@@ -78,7 +68,9 @@ class Runtime:
                 self._start_jobs()
                 self._started_pid = os.getpid()
         except DatabaseUnusable as error:
-            self._report_once(str(error))
+            if str(error) != self._reported:
+                self._reported = str(error)
+                logger.error(self._reported)
             raise
         finally:
             self._starting.release()
@@ -104,18 +96,13 @@ class Runtime:
             schema.upgrade(self._app, database)
         else:
             schema.refuse_if_behind(database)
-        safeguards.remember(database)
+        database.placement.remember(database.schema)
 
     def stop(self) -> None:
-        """Let the jobs finish their round, so that a message being sent is not sent again."""
+        """Stop the jobs. They finish their round, so that a message being sent is not sent again."""
         self._stopping.set()
         for thread in self._threads:
             thread.join(WAIT_SECONDS)
-
-    def _report_once(self, problem: str) -> None:
-        if problem != self._reported:
-            self._reported = problem
-            logger.error(problem)
 
     def _drop_inherited_connections(self) -> None:
         if self._connections_pid != os.getpid():
@@ -130,7 +117,7 @@ class Runtime:
         if not services.settings.background_jobs:
             return
         self._repeat("mail", _OUTBOX_INTERVAL_SECONDS, partial(deliver_due_mail, services, stopping=stopping))
-        self._repeat("database", _DATABASE_INTERVAL_SECONDS, partial(try_to_write, services))
+        self._repeat("database", _DATABASE_INTERVAL_SECONDS, partial(_try_to_write, services))
         self._repeat("sign-out", _SIGN_OUT_INTERVAL_SECONDS, partial(resume_sign_outs, services))
         clean_up = partial(clean_up_if_due, services, clock.now(), stopping)
         self._repeat("cleanup", min(services.settings.cleanup_interval, _CLEANUP_LOOK_SECONDS), clean_up)
@@ -143,31 +130,38 @@ class Runtime:
 
     def _repeat(self, name: str, interval: float, job: Callable[[], object]) -> None:
         def run() -> None:
-            succeeded = True
+            was_failing = False
             while not self._stopping.is_set():
-                succeeded = _run_once(name, job, report=succeeded)
+                try:
+                    job()
+                    was_failing = False
+                except Exception as error:
+                    # Only the first failure of a series, so that an outage does not flood the log.
+                    if not was_failing:
+                        is_fault = not isinstance(error, (*OUTAGES, DatabaseUnusable))
+                        logger.warning(
+                            "The %s job failed: %s", name, describe_outage(error), exc_info=is_fault
+                        )
+                    was_failing = True
                 self._stopping.wait(interval)
 
         self._threads.append(threading.Thread(target=run, name=f"authapp-{name}", daemon=True))
         self._threads[-1].start()
 
 
-def _is_served_by_flask_run() -> bool:
+def _try_to_write(services: Services) -> None:
+    """Notice an outage, or a new primary, even while no request comes to this node.
+
+    The statement changes no row, but waits for the locks that a refresh would, and fails where one would.
+    """
+    with services.database.transaction() as connection:
+        connection.execute(sessions.table.update().where(sa.false()).values(ip=None))
+
+
+def _is_served_by_flask_run(app: Flask) -> bool:
     context = click.get_current_context(silent=True)
     if context is None or context.command is not run_command:
         return False
     # The reloader's parent loads the app too, but never serves, and would run jobs on stale code.
     reload = context.params.get("reload")
-    return is_running_from_reloader() or not (get_debug_flag() if reload is None else reload)
-
-
-def _run_once(name: str, job: Callable[[], object], *, report: bool) -> bool:
-    """Reports only the first failure of a series, so that an outage does not flood the log."""
-    try:
-        job()
-    except Exception as error:
-        if report:
-            is_outage = isinstance(error, (*OUTAGES, DatabaseUnusable))
-            logger.warning("The %s job failed: %s", name, describe_outage(error), exc_info=not is_outage)
-        return False
-    return True
+    return is_running_from_reloader() or not (app.debug if reload is None else reload)

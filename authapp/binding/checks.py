@@ -44,9 +44,9 @@ def require_device(tx: Transaction, session: Session) -> None:
     if binding.is_enforced:
         raise _refusal(tx, session)
     if evidence.is_excused:
-        logs.note_binding("would_delay")
+        logs.trace().binding = "would_delay"
     else:
-        logs.note_binding("would_refuse")
+        logs.trace().binding = "would_refuse"
         incidents.record(tx, session, Incident.OBSERVED)
 
 
@@ -74,7 +74,7 @@ def _refusal(tx: Transaction, session: Session) -> Refusal:
         return _delayed()
     if wanted := _ask_again(tx.client.evidence):
         return wanted
-    logs.note_binding("refused")
+    logs.trace().binding = "refused"
     incidents.record(tx, session, Incident.REFUSED)
     return tx.after_commit(Refusal("session_proof_missing"))
 
@@ -82,12 +82,12 @@ def _refusal(tx: Transaction, session: Session) -> Refusal:
 def _ask_again(evidence: Evidence) -> Refusal | None:
     if evidence.times_asked >= _TIMES_TO_ASK:
         return None
-    logs.note_binding("asked_again")
+    logs.trace().binding = "asked_again"
     return ProofWanted()
 
 
 def _delayed() -> Refusal:
-    logs.note_binding("delayed")
+    logs.trace().binding = "delayed"
     return Refusal("session_proof_delayed", retry_after=5)
 
 
@@ -108,7 +108,7 @@ def admits_to_page(services: Services, evidence: Evidence, session_id: str) -> b
     binding.learn_from(session, now)
     if _is_from_device(services, evidence, session, now):
         return True
-    logs.note_binding("page_refused" if binding.is_enforced else "would_refuse_page")
+    logs.trace().binding = "page_refused" if binding.is_enforced else "would_refuse_page"
     return not binding.is_enforced
 
 
@@ -161,6 +161,6 @@ def take_back(tx: Transaction, session: Session, presented: PresentedToken) -> P
         require_newer_proof(tx.client.evidence)
     token = replace(presented.token, generation=session.generation, secret=ids.new_secret())
     sessions.update(tx.connection, session.id, token_digest=token.digest, paused_until=0)
-    logs.note_binding("taken_back")
+    logs.trace().binding = "taken_back"
     incidents.record(tx, session, Incident.TAKEN_BACK)
     return replace(presented, token=token)

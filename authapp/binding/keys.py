@@ -83,7 +83,7 @@ def register(services: Services, signed: str) -> tuple[str, str]:
         generations = connection.scalars(statement.returning(row.generation)).all()
     if not generations:
         raise Refusal("invalid_request", "This offer was already taken, or has expired.")
-    logs.note_binding("registered")
+    logs.trace().binding = "registered"
     return session_id, tickets.proof(session_id, generations[0], now)
 
 
@@ -96,14 +96,14 @@ def prove(services: Services, session_id: str, signed: str) -> Answer | None:
         return None
     answered = signed_text(signed, session.binding_key)
     if not (answered and tickets.is_challenge(answered, session.id, now)):
-        logs.note_binding("bad_signature" if signed and not answered else "challenged")
+        logs.trace().binding = "bad_signature" if signed and not answered else "challenged"
         return Answer(tickets.challenge(session.id, now))
     if session.binding_permit or not session.bound_at:
         # Only now is it plain that the browser kept its key. The permit's cookie is left, since a late reply that
         # cleared it could take away the permit of a newer sign-in.
         with services.database.write() as connection:
             sessions.update(connection, session.id, binding_permit=None, bound_at=now)
-    logs.note_binding("proved")
+    logs.trace().binding = "proved"
     return Answer(
         tickets.challenge(session.id, now, answered), tickets.proof(session.id, session.generation, now)
     )

@@ -55,7 +55,7 @@ def checks_of(secrets: Sequence[str], checks: Sequence[str]) -> list[str]:
 
 
 def read(connection: sa.Connection, settings: Settings) -> Record:
-    """If it was last written under a SECRET_KEY that is not listed, it is one that no SECRET_KEY matches."""
+    """The record. If it was written under a SECRET_KEY that is not listed, no SECRET_KEY matches what is returned."""
     vault = Vault(settings.secret_key, _VAULT_PURPOSE)
     opened = {
         setting: stored if setting == SECRET_KEY else vault.unseal(stored)

@@ -1,9 +1,4 @@
-"""Mail: the queue it waits in, and how a message is put together.
-
-The mail in the outbox.
-
-Turn a queued letter into a message with a plain-text and an HTML part, both from one template.
-"""
+"""Mail: a letter waits in the outbox, and is then made into a message with a plain-text and an HTML part."""
 
 import contextlib
 import json
@@ -20,13 +15,16 @@ import sqlalchemy as sa
 from authapp.domain import ids
 from authapp.domain.outbox import table
 from authapp.infra import clock, resources
-from authapp.infra import vault as shapes
-from authapp.infra.vault import Vault
+from authapp.infra.vault import Vault, from_json
 from authapp.settings import Settings
+
+_MAX_DIGITS_IN_DEVICE = 3
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Letter:
+    """A message as it is queued: the name of its template, and the variables for it."""
+
     template: str
     recipient: str
     context: dict[str, str | None]
@@ -41,6 +39,7 @@ class Queued:
     user_id: str | None
     attempts: int
     queued_at: float
+    # None if this process cannot unseal it.
     letter: Letter | None
 
 
@@ -64,7 +63,7 @@ def next_due(connection: sa.Connection, vault: Vault, now: float) -> Queued | No
     due = table.select().where(table.c.send_after <= now).order_by(table.c.send_after, table.c.number)
     if not (row := connection.execute(due.limit(1)).first()):
         return None
-    letter = shapes.from_json(Letter, vault.unseal(row.sealed_letter))
+    letter = from_json(Letter, vault.unseal(row.sealed_letter))
     return Queued(row.number, row.user_id, row.attempts, row.queued_at, letter)
 
 
@@ -75,16 +74,13 @@ def postpone(connection: sa.Connection, queued: Queued, now: float, *, longest_w
 
 
 def remove_invitations(connection: sa.Connection, vault: Vault, recipient: str) -> None:
-    """Remove those that are still queued. They belong to no account, so they would outlast its deletion."""
+    """Remove the queued invitations to someone. They belong to no account, so they would outlast its deletion."""
     ownerless = sa.select(table.c.number, table.c.sealed_letter).where(
         table.c.user_id.is_(None), table.c.send_after.is_not(None)
     )
     for number, sealed in connection.execute(ownerless).all():
         if json.loads(vault.unseal(sealed) or "{}").get("recipient") == recipient:
             connection.execute(table.delete().where(table.c.number == number))
-
-
-_MAX_DIGITS_IN_DEVICE = 3
 
 
 class Composer:
@@ -134,7 +130,7 @@ class Composer:
 
 
 def _defused(key: str, value: str | None) -> str | None:
-    """A stranger can choose these, and mail programs make a link of any URL, email address or phone number."""
+    """A variable that a stranger can choose, with nothing left that a mail program would make a link of."""
     if value and key in ("device", "session_device"):
         # A model may have a number, as long as it is too short to dial.
         keeps_digits = sum(map(str.isnumeric, value)) <= _MAX_DIGITS_IN_DEVICE
@@ -147,7 +143,7 @@ def _defused(key: str, value: str | None) -> str | None:
 
 
 def _mailbox(email: str) -> Address:
-    """With the domain in ASCII, which every mail server takes."""
+    """An email address with its domain in ASCII, which every mail server takes."""
     user, _, domain = email.rpartition("@")
     labels = (
         part if part.isascii() else "xn--" + part.encode("punycode").decode() for part in domain.split(".")

@@ -37,5 +37,5 @@ sa.Index(None, table.c.subject_id, table.c.number, sqlite_where=_IN_LINE, postgr
 
 
 def remove(connection: sa.Connection, numbers: Collection[int]) -> int:
-    """Returns how many were still there."""
+    """Remove rows, and return how many were still there."""
     return connection.execute(table.delete().where(table.c.number.in_(numbers))).rowcount

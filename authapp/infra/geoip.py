@@ -28,6 +28,7 @@ class GeoIp:
             raise SettingsError("GEOIP_DATABASE must be a readable MaxMind-format .mmdb file.")
 
     def locate(self, ip: str | None) -> str | None:
+        """Such as "Lisbon, Portugal"."""
         if not self._path or not ip:
             return None
         with self._lock:
@@ -35,7 +36,7 @@ class GeoIp:
             return self._look_up(ip)
 
     def _follow(self, path: Path) -> None:
-        """A file that has been removed can still be read, so it serves until there is a new one."""
+        """Open the file again if it has changed. One that was removed serves until there is a new one."""
         version = _version_of(path)
         if version in (None, self._version):
             return

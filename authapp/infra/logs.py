@@ -1,6 +1,6 @@
-"""What the log and the metrics learn about the request in hand. Outside a request, notes go nowhere.
+"""The log: one JSON object a line, and the notes on a request that go into its line and into the metrics.
 
-Logs as one JSON object a line. JSON's escaping keeps users' text from forging a line or steering a terminal.
+JSON's escaping keeps users' text from forging a line or steering a terminal.
 """
 
 import functools
@@ -14,6 +14,8 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Trace:
+    """What the access log and the metrics say of one request, besides its status and its duration."""
+
     request_id: str
     # For a request that Flask does not route.
     route: str = "unmatched"
@@ -28,33 +30,13 @@ class Trace:
 current: ContextVar[Trace | None] = ContextVar("trace", default=None)
 
 
-def note_route(route: str) -> None:
-    if trace := current.get():
-        trace.route = route
-
-
-def note_refusal(code: str) -> None:
-    if trace := current.get():
-        trace.refusal = code
-
-
-def note_refresh(outcome: str) -> None:
-    if trace := current.get():
-        trace.refresh_outcome = outcome
-
-
-def note_binding(outcome: str) -> None:
-    if trace := current.get():
-        trace.binding = outcome
-
-
-def note_redis_missed(operation: str) -> None:
-    if trace := current.get():
-        trace.redis_missed = operation
+def trace() -> Trace:
+    """The notes on the present request. Outside a request, they are thrown away."""
+    return current.get() or Trace("")
 
 
 class JsonFormatter(logging.Formatter):
-    """Adds the keys of `extra={"fields": {...}}` to the line."""
+    """Formats a record as JSON, with the keys of `extra={"fields": {...}}` added."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {

@@ -1,13 +1,4 @@
-"""Where a message goes: an SMTP server, or a folder.
-
-Whose fault a refusal is. Servers answer 550 both for an unknown recipient and for a sender who may not relay.
-
-A connection to an SMTP server that waits as long as RFC 5321 asks, and can be told to stop waiting.
-
-Hand a message to the SMTP server.
-
-The folder that messages are written to while there is no SMTP server.
-"""
+"""Hand a message to the SMTP server or, while there is none, write it to a folder."""
 
 import contextlib
 import email.policy
@@ -34,6 +25,16 @@ from authapp.errors import AuthappError
 from authapp.infra import clock
 from authapp.private_files import create_private, ensure_private_folder
 
+logger = logging.getLogger(__name__)
+
+_DEFAULT_PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
+CONNECT_SECONDS = 10
+# RFC 5321, 4.5.3.2. A server may delay its greeting to put off spammers, and scan a message before it answers.
+_REPLY_SECONDS = 300
+_ACCEPTANCE_SECONDS = 600
+_GOODBYE_SECONDS = 2
+_LOOK_SECONDS = 0.1
+
 # RFC 3463 and RFC 7505: no such mailbox or domain, bad syntax, moved, takes no mail, disabled.
 _RECIPIENT_STATUSES = ("5.1.1", "5.1.2", "5.1.3", "5.1.6", "5.1.10", "5.2.1")
 # These say no more than a reply without a status.
@@ -46,115 +47,8 @@ _NO_SUCH_RECIPIENT = re.compile(
 _OUR_SET_UP = re.compile(r"relay|sender|\bauth|rcpthosts|\bhelo|\behlo|client host|\bspf|block|blacklist")
 
 
-class Reply(NamedTuple):
-    code: int
-    text: bytes
-
-    def __str__(self) -> str:
-        return f"{self.code} {self._words}"[:300]
-
-    @property
-    def is_success(self) -> bool:
-        return 200 <= self.code < 300
-
-    @property
-    def blames_recipient(self) -> bool:
-        """Only where that is plain. Keeping a message by mistake costs a few retries; dropping one loses it."""
-        words = self._words.lower()
-        if self.code < 500 or "sender" in words:
-            return False
-        status = re.match(r"#?(5\.\d+\.\d+)", words)
-        if status and status[1] not in _VAGUE_STATUSES:
-            return status[1] in _RECIPIENT_STATUSES
-        return not self.blames_set_up and bool(_NO_SUCH_RECIPIENT.search(words))
-
-    @property
-    def blames_set_up(self) -> bool:
-        return bool(_OUR_SET_UP.search(self._words.lower()))
-
-    @property
-    def _words(self) -> str:
-        """One line for a log or a terminal, without the email addresses and links that the server repeats."""
-        words = self.text.decode(errors="replace").split()
-        return " ".join("..." if re.search("@|=", word) or not word.isprintable() else word for word in words)
-
-
-CONNECT_SECONDS = 10
-# RFC 5321, 4.5.3.2. A server may delay its greeting to put off spammers, and scan a message before it answers.
-REPLY_SECONDS = 300
-ACCEPTANCE_SECONDS = 600
-_GOODBYE_SECONDS = 2
-_LOOK_SECONDS = 0.1
-
-
-class _Wait:
-    def __init__(self) -> None:
-        self.socket: socket.socket | None = None
-        self.seconds: float = REPLY_SECONDS
-        # Hanging up once the message is on its way could get it delivered twice.
-        self.may_hang_up = True
-        self.is_over = threading.Event()
-
-    def hang_up_when(self, give_up: Callable[[], bool]) -> None:
-        while not self.is_over.wait(_LOOK_SECONDS):
-            if self.socket and self.may_hang_up and give_up():
-                with contextlib.suppress(OSError):
-                    # The plain socket's method, which leaves the TLS state to the thread that is reading.
-                    socket.socket.shutdown(self.socket, socket.SHUT_RDWR)
-
-
-class _Plain(smtplib.SMTP):
-    def __init__(self, wait: _Wait, host: str, port: int, own_host: str, **options: Any) -> None:
-        self._wait = wait
-        super().__init__(host, port, own_host, timeout=CONNECT_SECONDS, **options)
-
-    def getreply(self) -> tuple[int, bytes]:
-        self._wait.socket = self.sock
-        if self.sock:
-            self.sock.settimeout(self._wait.seconds)
-        reply = super().getreply()
-        if self.sock:
-            # What comes next is a write, or the handshake of STARTTLS, which no one can interrupt.
-            self.sock.settimeout(CONNECT_SECONDS if self._wait.may_hang_up else REPLY_SECONDS)
-        if reply[0] == 354:
-            self._wait.seconds, self._wait.may_hang_up = ACCEPTANCE_SECONDS, False
-        return reply
-
-
-class _Encrypted(_Plain, smtplib.SMTP_SSL):
-    pass
-
-
-@contextlib.contextmanager
-def connection(
-    host: str, port: int, own_host: str, *, tls: bool, give_up: Callable[[], bool]
-) -> Iterator[smtplib.SMTP]:
-    wait = _Wait()
-    threading.Thread(target=wait.hang_up_when, args=[give_up], name="authapp-smtp", daemon=True).start()
-    try:
-        kind, options = (_Encrypted, {"context": ssl.create_default_context()}) if tls else (_Plain, {})
-        with contextlib.closing(kind(wait, host, port, own_host, **options)) as server:
-            if server.sock:
-                server.local_hostname = greeting_name(own_host, server.sock.getsockname()[0])
-            yield server
-            # The message is accepted by now; a failed goodbye must not send it twice.
-            wait.seconds = _GOODBYE_SECONDS
-            with contextlib.suppress(OSError):
-                server.quit()
-    finally:
-        wait.is_over.set()
-
-
-def greeting_name(own_host: str, own_ip: str) -> str:
-    """RFC 5321, 4.1.4: a full domain name, or else our IP address in brackets. Strict servers refuse the rest."""
-    name = own_host.removesuffix(".")
-    if re.fullmatch(r"([a-z0-9-]+\.)+(?!localhost$)[a-z][a-z0-9-]*", name):
-        return name
-    ip = ipaddress.ip_address(own_ip.partition("%")[0])
-    return f"[IPv6:{ip}]" if ip.version == 6 else f"[{ip}]"
-
-
-_DEFAULT_PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
+# An invitation has no user id in its name, nor has a file of version 0.1. A file of any other name is not ours.
+_FILE_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}-[0-9a-f]{8}(?:-(?P<user_id>\w+))?\.(?:eml|tmp)")
 
 
 class MailServerDown(AuthappError):
@@ -190,11 +84,13 @@ class SmtpTransport:
 
     @contextlib.contextmanager
     def connect(self, give_up: Callable[[], bool]) -> Iterator[smtplib.SMTP]:
-        """Waiting for the server ends with MailServerDown as soon as `give_up` returns True."""
+        """Connect and log in. A wait for the server ends with MailServerDown as soon as `give_up` returns True."""
         url = self._url
         host, port = url.hostname or "", url.port or _DEFAULT_PORTS[url.scheme]
         try:
-            with connection(host, port, self._own_host, tls=url.scheme == "smtps", give_up=give_up) as server:
+            with _connection(
+                host, port, self._own_host, tls=url.scheme == "smtps", give_up=give_up
+            ) as server:
                 if url.scheme == "smtp+starttls":
                     server.starttls(context=ssl.create_default_context())
                 if url.username:
@@ -211,10 +107,108 @@ def _log_in(server: smtplib.SMTP, user: str, password: str) -> None:
     server.login(user, password)
 
 
-logger = logging.getLogger(__name__)
+class Reply(NamedTuple):
+    """An SMTP server's answer. Servers say 550 both of an unknown recipient and of a sender who may not relay."""
 
-# An invitation has no user id in its name, nor has a file of version 0.1. A file of any other name is not ours.
-_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}-[0-9a-f]{8}(?:-(?P<user_id>\w+))?\.(?:eml|tmp)")
+    code: int
+    text: bytes
+
+    def __str__(self) -> str:
+        return f"{self.code} {self._words}"[:300]
+
+    @property
+    def is_success(self) -> bool:
+        return 200 <= self.code < 300
+
+    @property
+    def blames_recipient(self) -> bool:
+        """Whether it plainly says that the recipient does not exist. In doubt a message is kept, and tried again."""
+        words = self._words.lower()
+        if self.code < 500 or "sender" in words:
+            return False
+        status = re.match(r"#?(5\.\d+\.\d+)", words)
+        if status and status[1] not in _VAGUE_STATUSES:
+            return status[1] in _RECIPIENT_STATUSES
+        return not self.blames_set_up and bool(_NO_SUCH_RECIPIENT.search(words))
+
+    @property
+    def blames_set_up(self) -> bool:
+        return bool(_OUR_SET_UP.search(self._words.lower()))
+
+    @property
+    def _words(self) -> str:
+        """One line for a log or a terminal, without the email addresses and links that the server repeats."""
+        words = self.text.decode(errors="replace").split()
+        return " ".join("..." if re.search("@|=", word) or not word.isprintable() else word for word in words)
+
+
+class _Wait:
+    """How long to wait for the server's next reply, and a way for another thread to cut that short."""
+
+    def __init__(self) -> None:
+        self.socket: socket.socket | None = None
+        self.seconds: float = _REPLY_SECONDS
+        # Hanging up once the message is on its way could get it delivered twice.
+        self.may_hang_up = True
+        self.is_over = threading.Event()
+
+    def hang_up_when(self, give_up: Callable[[], bool]) -> None:
+        while not self.is_over.wait(_LOOK_SECONDS):
+            if self.socket and self.may_hang_up and give_up():
+                with contextlib.suppress(OSError):
+                    # The plain socket's method, which leaves the TLS state to the thread that is reading.
+                    socket.socket.shutdown(self.socket, socket.SHUT_RDWR)
+
+
+class _Plain(smtplib.SMTP):
+    def __init__(self, wait: _Wait, host: str, port: int, own_host: str, **options: Any) -> None:
+        self._wait = wait
+        super().__init__(host, port, own_host, timeout=CONNECT_SECONDS, **options)
+
+    def getreply(self) -> tuple[int, bytes]:
+        self._wait.socket = self.sock
+        if self.sock:
+            self.sock.settimeout(self._wait.seconds)
+        reply = super().getreply()
+        if self.sock:
+            # What comes next is a write, or the handshake of STARTTLS, which no one can interrupt.
+            self.sock.settimeout(CONNECT_SECONDS if self._wait.may_hang_up else _REPLY_SECONDS)
+        if reply[0] == 354:
+            self._wait.seconds, self._wait.may_hang_up = _ACCEPTANCE_SECONDS, False
+        return reply
+
+
+class _Encrypted(_Plain, smtplib.SMTP_SSL):
+    pass
+
+
+@contextlib.contextmanager
+def _connection(
+    host: str, port: int, own_host: str, *, tls: bool, give_up: Callable[[], bool]
+) -> Iterator[smtplib.SMTP]:
+    wait = _Wait()
+    threading.Thread(target=wait.hang_up_when, args=[give_up], name="authapp-smtp", daemon=True).start()
+    try:
+        kind, options = (_Encrypted, {"context": ssl.create_default_context()}) if tls else (_Plain, {})
+        with contextlib.closing(kind(wait, host, port, own_host, **options)) as server:
+            if server.sock:
+                server.local_hostname = greeting_name(own_host, server.sock.getsockname()[0])
+            yield server
+            # The message is accepted by now; a failed goodbye must not send it twice.
+            wait.seconds = _GOODBYE_SECONDS
+            with contextlib.suppress(OSError):
+                server.quit()
+    finally:
+        wait.is_over.set()
+
+
+def greeting_name(own_host: str, own_ip: str) -> str:
+    """The name for EHLO: a full domain name, or else our IP address in brackets (RFC 5321, 4.1.4)."""
+    name = own_host.removesuffix(".")
+    if re.fullmatch(r"([a-z0-9-]+\.)+(?!localhost$)[a-z][a-z0-9-]*", name):
+        return name
+    ip = ipaddress.ip_address(own_ip.partition("%")[0])
+    return f"[IPv6:{ip}]" if ip.version == 6 else f"[{ip}]"
 
 
 @dataclass(frozen=True, slots=True)
@@ -270,7 +264,7 @@ class MailFolder:
         try:
             with os.scandir(self.path) as entries:
                 for entry in entries:
-                    if name := _NAME.fullmatch(entry.name):
+                    if name := _FILE_NAME.fullmatch(entry.name):
                         yield MailFile(self.path / entry.name, name["user_id"])
         except (FileNotFoundError, NotADirectoryError):
             return

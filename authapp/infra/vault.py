@@ -1,9 +1,7 @@
-"""Encryption and keyed fingerprints under SECRET_KEY, with separate keys for each purpose.
+"""Seal values under SECRET_KEY, with separate keys for each purpose, and read their fields back.
 
-Read the fields of a value that authapp sealed, signed or stored.
-
-A good seal says that the value is ours, but not which release wrote it. One whose fields are not those that this
-release expects counts as none, so its reader gives the same answer as to a value that is damaged.
+To seal is to encrypt and authenticate. A good seal says that a value is ours, but not which release wrote it. So one
+whose fields are not those that this release expects counts as none, like one that is damaged.
 """
 
 import base64
@@ -22,7 +20,7 @@ from pydantic import TypeAdapter
 
 
 class Vault:
-    """The first secret seals; all of them open."""
+    """Seals and fingerprints text for one purpose. The first secret seals, and any of them opens."""
 
     def __init__(self, secrets: Sequence[str], purpose: str) -> None:
         keys = [Fernet(base64.urlsafe_b64encode(_derive(secret, f"seal {purpose}"))) for secret in secrets]
@@ -33,7 +31,7 @@ class Vault:
         return self._fernet.encrypt(text.encode()).decode()
 
     def unseal(self, sealed: str) -> str | None:
-        """None if it is damaged, or if the secret that sealed it is no longer listed."""
+        """The text, or None if the value is damaged or the secret that sealed it is no longer listed."""
         try:
             return self._fernet.decrypt(sealed).decode()
         except (InvalidToken, ValueError):
@@ -45,8 +43,9 @@ class Vault:
 
 @dataclass(frozen=True, slots=True)
 class SealedColumn:
-    """`key` is unique in the column's table, and `purpose` is that of the vault that seals its values."""
+    """A column whose values are sealed, so that `authapp keys reseal` has to visit it."""
 
+    # Unique in the column's table.
     key: sa.Column[Any]
     column: sa.Column[str]
     purpose: str
@@ -55,7 +54,7 @@ class SealedColumn:
 
 
 def vaults(secrets: Sequence[str]) -> Callable[[str], Vault]:
-    """Gives the vault of a purpose. Stored values depend on a purpose's name, so it never changes."""
+    """A function that gives the vault of a purpose. Stored values depend on a purpose's name, so it never changes."""
     return functools.cache(lambda purpose: Vault(secrets, purpose))
 
 

@@ -32,7 +32,7 @@ def renew() -> Response:
     if not jar.refresh_tokens:
         if _cookie_may_be_withheld():
             return _small_page("linked")
-        logs.note_refusal("refresh_token_missing")
+        logs.trace().refusal = "refresh_token_missing"
         return _give_up([])
     if request.method == "GET" and "next" not in request.args:
         # No page asked, so nothing is spent. The page that this leads to renews if it has to.
@@ -68,7 +68,7 @@ def _rotate(jar: CookieJar, *, was_just_here: bool) -> Response:
     except Refusal as refusal:
         if refusal.status != 401 and "optional" not in request.args:
             raise
-        logs.note_refusal(refusal.code)
+        logs.trace().refusal = refusal.code
         # After any other failure the keys stay, since they may be what recovers a lost reply.
         ended = cookies.after(refusal)
         return _give_up(ended + cookies.clearing_keys(jar.renewal_keys if ended else ()))

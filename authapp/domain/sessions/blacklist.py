@@ -231,7 +231,7 @@ class Blacklist:
         return self._keys
 
     def _note_miss(self) -> None:
-        logs.note_redis_missed("read")
+        logs.trace().redis_missed = "read"
         if time.monotonic() - self._keys_read_at >= SYNC_INTERVAL_SECONDS:
             # After a restart of the database server, the marker is under another name.
             self._read_keys()
@@ -330,5 +330,5 @@ def _vouching_for(term: str, edition: int) -> bytes:
 
 
 def _report_missed_write() -> None:
-    logs.note_redis_missed("write")
+    logs.trace().redis_missed = "write"
     logger.warning("A sign-out could not be written to Redis. It holds on every node within 5 seconds.")

@@ -70,7 +70,7 @@ class Rotation:
             return None
         remember, amr, began, expires_at, *user = rows[0]
         info = SessionInfo(token.session_id, remember, amr, began, expires_at)
-        logs.note_refresh(rules.Outcome.ROTATE.name.lower())
+        logs.trace().refresh_outcome = rules.Outcome.ROTATE.name.lower()
         return successor, _profile(user), info
 
 

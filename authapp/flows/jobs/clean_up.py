@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _LEASE_SECONDS = 60
 _MAIL_FILES = "mail_files"
 
-# For each batch: the name of its chore, and how many rows it had.
+# For each batch: the name of its task, and how many rows it had.
 Progress = Iterator[tuple[str, int]]
 
 
@@ -48,7 +48,7 @@ class _Task:
 
 
 def clean_up(services: Services, retention: int) -> Progress:
-    """A run that breaks off keeps its lease until that runs out, so it does not count as finished."""
+    """Delete all that is due. A run that breaks off keeps its lease until that runs out, and counts as unfinished."""
     lease = _lease(services)
     if not lease.hold():
         raise AlreadyRunning
@@ -63,13 +63,13 @@ def clean_up(services: Services, retention: int) -> Progress:
 
 
 def dry_run(services: Services, retention: int) -> Progress:
-    """As `clean_up`, but it only counts."""
+    """Count what `clean_up` would delete."""
     yield from ((task.name, count) for task, _, count in _batches(services, retention))
     yield _MAIL_FILES, sum(map(len, deliver_mail.due_for_deletion(services, retention)))
 
 
 def clean_up_if_due(services: Services, started_at: float, is_stopping: Callable[[], bool]) -> None:
-    """Due unless some process has finished a run since this one started, and within the interval."""
+    """Clean up, unless some process has finished a run since this one started, and within the interval."""
     settings, done = services.settings, Counter[str]()
     finished_at = _lease(services).last_finished_at()
     if finished_at >= started_at and clock.now() - finished_at < settings.cleanup_interval:
@@ -103,7 +103,7 @@ def _clean_mail(services: Services, retention: int) -> Progress:
 
 
 def _batches(services: Services, retention: int) -> Iterator[tuple[_Task, Condition, int]]:
-    """Looking is a read, so a batch with nothing to do never takes SQLite's write lock."""
+    """Each batch, with the count of its rows that are due. That is a read, which takes no write lock in SQLite."""
     for task in _tasks(services, clock.now(), retention):
         for in_range in key_ranges(services.database, task.key, *task.within):
             batch = in_range & task.due

@@ -121,7 +121,7 @@ def _decide_under_lock(
         raise ScriptMayHoldKey
     if outcome is Outcome.REUSE and checks.key_decides(tx, session):
         presented, outcome = checks.take_back(tx, session, presented), Outcome.ROTATE
-    logs.note_refresh(outcome.name.lower())
+    logs.trace().refresh_outcome = outcome.name.lower()
     if outcome is Outcome.UNKNOWN:
         raise Refusal("refresh_token_invalid")
     if outcome is Outcome.REUSE:

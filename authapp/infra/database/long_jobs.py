@@ -1,7 +1,4 @@
-"""Leases, by which one process among all nodes does a job at a time. A dead holder's lease runs out.
-
-Walk a table in short statements, so that a long job holds neither locks nor memory.
-"""
+"""What a long job needs: a lease, so that one process does it at a time, and batches, so that it holds up nobody."""
 
 import contextlib
 import secrets
@@ -14,6 +11,8 @@ import sqlalchemy as sa
 from authapp.infra import clock
 from authapp.infra.database.connections import OUTAGES, Condition, Database, Moment, metadata, upsert
 
+BATCH = 1000
+
 table = sa.Table(
     "leases",
     metadata,
@@ -25,6 +24,8 @@ table = sa.Table(
 
 
 class Lease:
+    """The right to do a job, which one process among all nodes holds. A dead holder's lease runs out."""
+
     def __init__(self, database: Database, name: str, seconds: float) -> None:
         self._database, self._name, self._seconds = database, name, seconds
         self._holder = secrets.token_hex(8)
@@ -73,9 +74,6 @@ class Lease:
     def last_finished_at(self) -> float:
         with self._database.read() as connection:
             return connection.scalar(sa.select(table.c.finished_at).where(table.c.name == self._name)) or 0.0
-
-
-BATCH = 1000
 
 
 def key_ranges(database: Database, key: sa.Column[Any], *within: Condition) -> Iterator[Condition]:

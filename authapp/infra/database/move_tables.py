@@ -11,10 +11,10 @@ from authapp.errors import AuthappError
 from authapp.infra.database import sqlite
 from authapp.infra.database.connections import Database
 from authapp.infra.database.placement import VERSION_TABLE, Catalogue, Placement, tables_in
-from authapp.infra.database.safeguards import own_tables, remember
+from authapp.infra.database.safeguards import own_tables
 from authapp.infra.database.schema import create_schema, known_revisions, quoted
 
-# Their rights to the tables follow a move, but are of no use without one to the new schema.
+# The roles that may use the tables. Those rights follow a move, but the roles need one to the new schema too.
 _GRANTEES = sa.text("""
     SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
     FROM pg_catalog.pg_class JOIN pg_catalog.pg_namespace ON pg_namespace.oid = relnamespace,
@@ -25,7 +25,7 @@ _NO_TABLES = "There are no tables of authapp's to move. Check DATABASE_URL."
 
 
 def move_to_schema(database: Database, wanted: str | None) -> tuple[str, str]:
-    """Returns the schema that the tables were in, and the one that they are in now."""
+    """Move the tables within PostgreSQL. Returns the schema that they were in, and the one that they are in now."""
     placement, configured = database.placement, database.placement.settings.database_schema
     with database.migration() as connection:
         catalogue = Catalogue.read(connection)
@@ -50,12 +50,12 @@ def move_to_schema(database: Database, wanted: str | None) -> tuple[str, str]:
         # In the order in which flows lock them. Indexes, sequences and others' foreign keys follow by themselves.
         for table in sorted(catalogue.tables[source] & own_tables(), key=lambda name: name != "users"):
             connection.exec_driver_sql(f"ALTER TABLE {origin}.{table} SET SCHEMA {destination}")
-    remember(database, target)
+    placement.remember(target)
     return source, target
 
 
 def move_to_own_file(placement: Placement) -> tuple[Path, Path]:
-    """Returns the file that the tables were in, and the one that they are in now."""
+    """Move the tables out of a shared SQLite file. Returns the file that they were in, and the new one."""
     source, target = placement.named_file, placement.own_file
     if VERSION_TABLE in tables_in(target):
         return target, target

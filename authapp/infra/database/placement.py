@@ -1,10 +1,6 @@
-"""The databases in which this node has seen its tables, so that it can tell a loss from a first start.
+"""Where authapp's tables are, or will be: apart from any other app's, whose migrations would drop them.
 
-The list is a file in DATA_DIR, because whatever empties a database would take a mark in it too.
-
-Where authapp's tables are, or will be: apart from any other app's, whose migrations would drop them.
-
-Tables that exist are never moved from here. docs/databases.md gives the rules.
+Nothing here moves tables that exist. docs/databases.md gives the rules.
 """
 
 import contextlib
@@ -21,45 +17,6 @@ from authapp.infra.database.sqlite import BUSY_SECONDS
 from authapp.private_files import ensure_private_file
 from authapp.settings import Settings
 
-FILE_NAME = "databases.txt"
-_SCHEMA = "\tschema "
-
-
-def name_of(url: sa.URL) -> str:
-    """Without the user, the password and the options."""
-    place = {
-        name: value for name, value in url.query.items() if name in ("host", "port", "dbname", "service")
-    }
-    if url.get_backend_name() == "sqlite":
-        return url.database or ""
-    return sa.URL.create("postgresql", None, None, url.host, url.port, url.database, place).render_as_string()
-
-
-def listed_in(data_dir: Path) -> list[str]:
-    return list(dict.fromkeys(line.partition(_SCHEMA)[0] for line in _lines(data_dir)))
-
-
-def schemas_of(data_dir: Path, name: str) -> list[str]:
-    return [line.removeprefix(name + _SCHEMA) for line in _lines(data_dir) if line.startswith(name + _SCHEMA)]
-
-
-def add(data_dir: Path, name: str, schema: str | None) -> None:
-    """On PostgreSQL, DATA_DIR does not have to be writable."""
-    line = name + _SCHEMA + schema if schema else name
-    if line not in _lines(data_dir):
-        with contextlib.suppress(OSError):
-            path = ensure_private_file(data_dir / FILE_NAME)
-            with path.open("a", encoding="utf-8", errors="replace") as file:
-                file.write(f"{line}\n")
-
-
-def _lines(data_dir: Path) -> list[str]:
-    try:
-        return (data_dir / FILE_NAME).read_text("utf-8", "replace").splitlines()
-    except OSError:
-        return []
-
-
 # Not Alembic's default name, so that an installation can be told from any other app's tables.
 VERSION_TABLE = "authapp_version"
 # Together they are ours, even where the version table is lost.
@@ -67,6 +24,10 @@ _FIRST_TABLES = {"users", "sessions", "revocations", "events"}
 OWN_SCHEMA = "authapp"
 # A schema that is named after a role is that role's default, and so would be the other app's too.
 OWN_SCHEMA_BESIDE_ROLE = "authapp_data"
+# A file in DATA_DIR that lists where this node has seen its tables, so that it can tell a loss from a first start.
+# It cannot be a table: whatever empties a database would take that too.
+_SEEN_FILE = "databases.txt"
+_BEFORE_SCHEMA = "\tschema "
 
 _TABLES = sa.text("""
     SELECT nspname, relname FROM pg_catalog.pg_class AS tables
@@ -112,6 +73,8 @@ class Catalogue:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Placement:
+    """Finds the SQLite file or the PostgreSQL schema of an installation's tables."""
+
     settings: Settings
     config: Mapping[str, object] = field(default_factory=dict)
     # The configuration of the app that authapp is mounted in.
@@ -125,6 +88,7 @@ class Placement:
 
     @property
     def named_url(self) -> sa.URL:
+        """DATABASE_URL as it was given. `url` is the one to connect to."""
         try:
             url = sa.make_url(self.settings.database_url)
             if not self.settings.uses_sqlite:
@@ -141,7 +105,7 @@ class Placement:
 
     @property
     def own_file(self) -> Path:
-        """Beside the named one, so on the same volume, and found from DATABASE_URL alone."""
+        """The file to use when the named one is another app's. It lies beside that, so on the same volume."""
         named = self.named_file
         return named.with_name(f"{named.stem}.authapp{named.suffix or '.db'}")
 
@@ -150,7 +114,7 @@ class Placement:
         return self.settings.uses_sqlite and self.named_file == self.settings.data_dir / "authapp.db"
 
     def is_testing(self) -> bool:
-        """Flask's TESTING, here or in the host. A test suite throws its databases away on purpose."""
+        """Whether Flask's TESTING is on, here or in the host. A test suite throws its databases away on purpose."""
         return bool(self.config.get("TESTING") or (self.host_config or {}).get("TESTING"))
 
     def url(self) -> sa.URL:
@@ -171,9 +135,27 @@ class Placement:
         )
         return schema, schema in catalogue.installations
 
+    def seen_before(self) -> list[tuple[str, str]]:
+        """Each database and schema in which this node has seen its tables, oldest first."""
+        try:
+            lines = (self.settings.data_dir / _SEEN_FILE).read_text("utf-8", "replace").splitlines()
+        except OSError:
+            return []
+        return [line.partition(_BEFORE_SCHEMA)[::2] for line in lines]
+
+    def remember(self, schema: str | None) -> None:
+        """Add the present place to those seen before, if DATA_DIR is writable, which on PostgreSQL it need not be."""
+        name = name_of(self.named_url)
+        if self.is_testing() or (name, schema or "") in self.seen_before():
+            return
+        with contextlib.suppress(OSError):
+            path = ensure_private_file(self.settings.data_dir / _SEEN_FILE)
+            with path.open("a", encoding="utf-8", errors="replace") as file:
+                file.write(f"{name}{_BEFORE_SCHEMA}{schema}\n" if schema else f"{name}\n")
+
     def _installed_schema(self, catalogue: Catalogue) -> str | None:
         found = _installed_in(catalogue)
-        used = schemas_of(self.settings.data_dir, name_of(self.named_url))
+        used = [schema for name, schema in self.seen_before() if name == name_of(self.named_url)]
         if found not in used and (still_there := [name for name in used if name in catalogue.installations]):
             raise DatabaseUnusable(
                 f"This installation has used the schema {still_there[-1]}, but DATABASE_SCHEMA is not set, "
@@ -205,8 +187,16 @@ class Placement:
         return any(self.named_file.name in str(value) for value in values)
 
 
+def name_of(url: sa.URL) -> str:
+    """A database's URL or path for people to read, without the user, the password and the options."""
+    if url.get_backend_name() == "sqlite":
+        return url.database or ""
+    place = {key: value for key, value in url.query.items() if key in ("host", "port", "dbname", "service")}
+    return sa.URL.create("postgresql", None, None, url.host, url.port, url.database, place).render_as_string()
+
+
 def tables_in(file: Path) -> set[str]:
-    """None are in a file that is missing. One that cannot be read is left for the engine to report."""
+    """The tables of a SQLite file. One that is missing or unreadable has none, and the engine will say why."""
     try:
         with contextlib.closing(
             sqlite3.connect(f"{file.as_uri()}?mode=rw", BUSY_SECONDS, uri=True)

@@ -3,10 +3,9 @@
 import sqlalchemy as sa
 
 from authapp.errors import DatabaseUnusable
-from authapp.infra.database import placement as known_databases
 from authapp.infra.database import postgres
 from authapp.infra.database.connections import Database, metadata
-from authapp.infra.database.placement import VERSION_TABLE, Catalogue, Placement, tables_in
+from authapp.infra.database.placement import VERSION_TABLE, Catalogue, Placement, name_of, tables_in
 
 _OR_START_EMPTY = "To begin with no accounts there, run `authapp db start-empty`."
 _USE_UTF8 = "Use a database made with `createdb --encoding UTF8 --template template0`."
@@ -17,17 +16,12 @@ def own_tables() -> set[str]:
 
 
 def location_of_tables(database: Database) -> str:
-    name = known_databases.name_of(database.engine.url)
+    name = name_of(database.engine.url)
     return name if database.is_sqlite else f"{name}, schema {database.schema}"
 
 
-def remember(database: Database, schema: str | None = None) -> None:
-    if not database.placement.is_testing():
-        known_databases.add(database.placement.settings.data_dir, _name(database), schema or database.schema)
-
-
 def refuse_to_start_empty(database: Database, connection: sa.Connection, *, asked_for: bool = False) -> None:
-    """For a place that has no tables of ours."""
+    """Refuse to make the first tables where that looks like a mistake. `asked_for` is `authapp db start-empty`."""
     if database.is_sqlite:
         schema, present, elsewhere = None, set(sa.inspect(connection).get_table_names()), ""
     else:
@@ -54,8 +48,8 @@ def refuse_to_start_empty(database: Database, connection: sa.Connection, *, aske
 
 
 def refuse_if_seen_before(placement: Placement) -> None:
-    known = [] if placement.is_testing() else known_databases.listed_in(placement.settings.data_dir)
-    if (name := known_databases.name_of(placement.named_url)) in known:
+    known = [] if placement.is_testing() else _databases_seen(placement)
+    if (name := name_of(placement.named_url)) in known:
         raise DatabaseUnusable(
             f"authapp's tables were in {name}, and are gone. Another app's migration or a lost volume may have "
             f"taken them: restore a backup. {_OR_START_EMPTY}"
@@ -67,13 +61,18 @@ def refuse_if_seen_before(placement: Placement) -> None:
         )
 
 
+def _databases_seen(placement: Placement) -> list[str]:
+    return list(dict(placement.seen_before()))
+
+
 def first_start_notice(database: Database) -> str:
-    return f"Set up a new, empty database: {location_of_tables(database)}{earlier_database_notice(database)}"
+    earlier = earlier_database_notice(database.placement)
+    return f"Set up a new, empty database: {location_of_tables(database)}{earlier}"
 
 
-def earlier_database_notice(database: Database) -> str:
-    known = known_databases.listed_in(database.placement.settings.data_dir)
-    if not (others := [name for name in known if name != _name(database)]):
+def earlier_database_notice(placement: Placement) -> str:
+    """The end of a sentence about a new database, if this node has used another before. Otherwise it is empty."""
+    if not (others := [name for name in _databases_seen(placement) if name != name_of(placement.named_url)]):
         return ""
     return (
         f". This installation used {others[-1]} before. If you expected its accounts, correct DATABASE_URL."
@@ -89,14 +88,13 @@ def encoding_problem(connection: sa.Connection) -> str | None:
 
 
 def sharing_risk(database: Database) -> str | None:
+    """A warning, if another app's migrations can reach authapp's tables."""
     placement = database.placement
     if database.is_sqlite:
         if database.engine.url.database != placement.named_url.database:
             return None
-        others, is_in_hosts_reach = (
-            tables_in(placement.named_file) - own_tables(),
-            placement.host_may_use_named_file(),
-        )
+        others = tables_in(placement.named_file) - own_tables()
+        is_in_hosts_reach = placement.host_may_use_named_file()
     else:
         with database.read() as connection:
             catalogue = Catalogue.read(connection)
@@ -112,7 +110,3 @@ def sharing_risk(database: Database) -> str | None:
         f"authapp {'shares' if others else 'may share'} {location_of_tables(database)} with {neighbour}. "
         "A migration that is drafted there without authapp.mount() drops every account. Run `authapp db move`."
     )
-
-
-def _name(database: Database) -> str:
-    return known_databases.name_of(database.placement.named_url)

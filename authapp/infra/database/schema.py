@@ -29,7 +29,7 @@ _versions = sa.Table(VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.T
 
 
 def register_migrations(app: Flask, database: Database) -> None:
-    """Flask-Migrate is set up on first use. A worker that has nothing to migrate saves 10 MB without Alembic."""
+    """Add Flask-Migrate to the app, on first use: a worker that has nothing to migrate saves 10 MB without Alembic."""
 
     @functools.cache
     def set_up() -> tuple[Any, Any]:
@@ -51,7 +51,7 @@ def _migrations() -> list[re.Match[str]]:
 
 @functools.cache
 def known_revisions() -> list[str]:
-    """Oldest first."""
+    """The ids of this release's migrations, oldest first."""
     successors: dict[str | None, str] = {found[2]: found[1] for found in _migrations()}
     revisions = [successors.pop(None)]
     while revisions[-1] in successors:
@@ -69,7 +69,7 @@ def is_new(database: Database) -> bool:
 
 
 def pending_revisions(database: Database) -> list[str]:
-    """What is left to apply. Nothing, for a database that a newer release has migrated."""
+    """The migrations that are left to apply. A database that a newer release has migrated has none."""
     with database.read() as connection:
         present = tables_present(connection)
         current = connection.scalar(_versions.select()) if VERSION_TABLE in present else None
@@ -159,9 +159,9 @@ def migrating(database: Database, *, start_empty: bool) -> Iterator[sa.Connectio
         is_first = not has_tables and VERSION_TABLE in tables_present(connection)
     if is_first:
         # After another database it is most likely a mistake, which no LOG_LEVEL should hide.
-        level = logging.ERROR if safeguards.earlier_database_notice(database) else logging.WARNING
+        level = logging.ERROR if safeguards.earlier_database_notice(database.placement) else logging.WARNING
         logger.log(level, safeguards.first_start_notice(database))
-        safeguards.remember(database)
+        database.placement.remember(database.schema)
 
 
 def create_schema(connection: sa.Connection, schema: str) -> None:

@@ -93,7 +93,7 @@ class FastLane:
                 # Flask answers it without trying again: a rotation whose reply was lost may have committed.
                 environ[FAILURE], reply = error, None
             if reply:
-                logs.note_route(path)
+                logs.trace().route = path
                 return _send(reply, start_response)
         return self._flask(environ, start_response)
 

@@ -1,7 +1,4 @@
-"""What the PostgreSQL role lacks, with the statements that give it.
-
-The database, its migrations, and the keys and libraries that its values need.
-"""
+"""Check the database, its migrations, the role's rights, and the keys and libraries that its values need."""
 
 import importlib.metadata
 from collections.abc import Iterator
@@ -40,40 +37,6 @@ _TABLES = sa.text("""
     FROM pg_catalog.pg_class AS tables JOIN pg_catalog.pg_namespace ON pg_namespace.oid = relnamespace
     WHERE nspname = :schema AND relname = ANY (:names) ORDER BY relname
 """)
-
-
-def lacking_to_serve(connection: sa.Connection, schema: str) -> str | None:
-    role = connection.execute(_ROLE, {"schema": schema}).one()
-    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
-    if not tables or (
-        role.may_use
-        and all(each.may_read and each.may_number for each in tables)
-        and all(each.may_write for each in tables if each.name != VERSION_TABLE)
-    ):
-        return None
-    names = ", ".join(f"{role.schema}.{each.name}" for each in tables)
-    return (
-        f'The role {role.role} would get "permission denied" on authapp\'s tables. As their owner, run '
-        f"`GRANT USAGE ON SCHEMA {role.schema} TO {role.role}; "
-        f"GRANT SELECT, INSERT, UPDATE, DELETE ON {names} TO {role.role}; "
-        f"GRANT USAGE ON ALL SEQUENCES IN SCHEMA {role.schema} TO {role.role}`."
-    )
-
-
-def lacking_to_migrate(connection: sa.Connection, schema: str) -> str | None:
-    role = connection.execute(_ROLE, {"schema": schema}).one()
-    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
-    if not all(each.is_owned for each in tables):
-        return (
-            f"The role {role.role} does not own the tables. Run `authapp db upgrade` as the role that does."
-        )
-    if role.may_use is None and not role.may_add_schema:
-        remedy = f"CREATE SCHEMA {role.schema} AUTHORIZATION {role.role}"
-    elif role.may_use is not None and not (role.may_use and role.may_add_tables):
-        remedy = f"GRANT USAGE, CREATE ON SCHEMA {role.schema} TO {role.role}"
-    else:
-        return None
-    return f"The role {role.role} may not create tables. As the owner of the database {role.database}, run `{remedy}`."
 
 
 def check_database(services: Services) -> list[Finding]:
@@ -153,7 +116,7 @@ def _sqlite_problem(connection: sa.Connection) -> str | None:
 def _postgres_problem(connection: sa.Connection) -> str | None:
     if connection.scalar(sa.text("SHOW transaction_read_only")) == "on":
         return "It is read-only. Point DATABASE_URL at the primary server, or list every server in it."
-    return lacking_to_serve(connection, connection.schema_for_object(users.table) or "")
+    return _rights_lacking_to_serve(connection, connection.schema_for_object(users.table) or "")
 
 
 def _advice(database: Database) -> str:
@@ -168,10 +131,10 @@ def _pending(services: Services, pending: str, is_new: bool) -> Finding:
         return Finding("migrations", "failed", f"{due} Run `authapp db upgrade`.")
     if schema_name := database.schema:
         with database.read() as connection:
-            if problem := lacking_to_migrate(connection, schema_name):
+            if problem := _rights_lacking_to_migrate(connection, schema_name):
                 return Finding("migrations", "failed", f"{due} {problem}")
     advice = "The next start applies them, as does `authapp db upgrade`"
-    earlier = safeguards.earlier_database_notice(database) if is_new else ""
+    earlier = safeguards.earlier_database_notice(database.placement) if is_new else ""
     return Finding("migrations", "warning", f"{due} {advice}{earlier or '.'}")
 
 
@@ -186,7 +149,7 @@ def _sealed_values(services: Services) -> Finding:
 
 
 def _hash_libraries() -> Iterator[Finding]:
-    """A worker loads these only when it meets an imported hash, so it starts without them."""
+    """Load the libraries for imported hashes, which a worker does only when it meets such a hash."""
     repair = "Run `pip uninstall libpass passlib`, and then install passlib again."
     for load, advice in (
         (foreign.load, repair),
@@ -205,3 +168,37 @@ def _hash_libraries() -> Iterator[Finding]:
 def _owns_passlib(name: str) -> bool:
     installed = importlib.metadata.distributions(name=name)
     return any(file.parts[0] == "passlib" for each in installed for file in each.files or ())
+
+
+def _rights_lacking_to_serve(connection: sa.Connection, schema: str) -> str | None:
+    role = connection.execute(_ROLE, {"schema": schema}).one()
+    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
+    if not tables or (
+        role.may_use
+        and all(each.may_read and each.may_number for each in tables)
+        and all(each.may_write for each in tables if each.name != VERSION_TABLE)
+    ):
+        return None
+    names = ", ".join(f"{role.schema}.{each.name}" for each in tables)
+    return (
+        f'The role {role.role} would get "permission denied" on authapp\'s tables. As their owner, run '
+        f"`GRANT USAGE ON SCHEMA {role.schema} TO {role.role}; "
+        f"GRANT SELECT, INSERT, UPDATE, DELETE ON {names} TO {role.role}; "
+        f"GRANT USAGE ON ALL SEQUENCES IN SCHEMA {role.schema} TO {role.role}`."
+    )
+
+
+def _rights_lacking_to_migrate(connection: sa.Connection, schema: str) -> str | None:
+    role = connection.execute(_ROLE, {"schema": schema}).one()
+    tables = connection.execute(_TABLES, {"schema": schema, "names": list(own_tables())}).all()
+    if not all(each.is_owned for each in tables):
+        return (
+            f"The role {role.role} does not own the tables. Run `authapp db upgrade` as the role that does."
+        )
+    if role.may_use is None and not role.may_add_schema:
+        remedy = f"CREATE SCHEMA {role.schema} AUTHORIZATION {role.role}"
+    elif role.may_use is not None and not (role.may_use and role.may_add_tables):
+        remedy = f"GRANT USAGE, CREATE ON SCHEMA {role.schema} TO {role.role}"
+    else:
+        return None
+    return f"The role {role.role} may not create tables. As the owner of the database {role.database}, run `{remedy}`."

@@ -1,7 +1,4 @@
-"""The mail server, up to the point where a message would be sent.
-
-The webhooks' receiver, up to the point where a request would be sent, and what has not been delivered.
-"""
+"""Check the mail server and the webhooks' receiver, each up to the point where something would be sent."""
 
 import contextlib
 import ipaddress
@@ -23,6 +20,7 @@ from authapp.infra.webhooks import TIMEOUT_SECONDS, Receiver, describe
 
 # Delivery waits for minutes, but here a person is waiting.
 _PATIENCE_SECONDS = 30
+_LATE_SECONDS = 300
 # Nobody's mailbox, in a domain that is nobody's own (RFC 2606).
 _OUTSIDER = "authapp-check@example.org"
 _LET_US_RELAY = (
@@ -82,11 +80,8 @@ def _takes(server: smtplib.SMTP, recipient: str) -> bool:
         return False
 
 
-_LATE_SECONDS = 300
-
-
 def check_webhooks(services: Services) -> Iterator[Finding]:
-    """Never `failed`: webhooks wait for their receiver, so its outage is no reason to hold up a reload."""
+    """Check the receiver and the backlog. At worst it warns: webhooks wait, so an outage need not hold up a reload."""
     if receiver := services.webhook_receiver:
         yield _connection(receiver)
     # The findings about the database say what is wrong with it.
