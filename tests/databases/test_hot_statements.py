@@ -10,7 +10,7 @@ from tests.support.devices import outcome
 
 
 def prepared(site):
-    return len(site.sql("SELECT 1 FROM pg_prepared_statements WHERE name LIKE 'authapp%'"))
+    return len(site.sql("SELECT 1 FROM pg_prepared_statements"))
 
 
 def use_often(device):

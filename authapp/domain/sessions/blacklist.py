@@ -249,6 +249,7 @@ class Blacklist:
                     ("ZMSCORE", keys.entries, f"edition:{redis.run_id}", keys.own(session_id), *entries),
                     *([("ZMSCORE", keys.entries_by_url, *entries)] if keys.entries_by_url else ()),
                     REPLICATION,
+                    often=True,
                 )
                 term = redis.term(replication)
             if edition and marker == _vouching_for(term, int(float(edition))):

@@ -1,13 +1,14 @@
 """Access tokens: JWTs of type `at+jwt`."""
 
+import base64
 import contextlib
 import functools
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jwt
-from jwt.utils import base64url_decode, base64url_encode
 
 from authapp.domain import ids
 from authapp.domain.claims import of_the_app
@@ -16,17 +17,13 @@ from authapp.domain.users import Profile
 from authapp.errors import Refusal
 from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.compact_json import CompactEncoder, compact_json
 
 _TYPE = "at+jwt"
 # RFC 9068 requires this claim. Every token goes to the installation's own apps, so there is one client.
 _CLIENT_ID = "authapp"
-# Time is checked at each use, by our own clock, and the other claims in `_read`.
-_SIGNATURE_ONLY: Any = {
-    f"verify_{claim}": False for claim in ("exp", "nbf", "iat", "aud", "iss", "sub", "jti")
-}
 _MAX_LENGTH = 8192
 _REMEMBERED_TOKENS = 1024
+_compact_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,7 +36,7 @@ class Identity:
     roles: tuple[str, ...]
     auth_time: int
     amr: tuple[str, ...]
-    # The app's own. Every request with this token shares them, so copy them before handing them out.
+    # The app's own claims. Every request with this token shares them, so copy them before handing them out.
     claims: dict[str, Any] = field(default_factory=dict)
 
 
@@ -48,16 +45,18 @@ class AccessToken:
     """A token whose signature, type, issuer and audience are right."""
 
     identity: Identity
-    # All of them, as JSON. Thousands of tokens are remembered, and as a dict each would take twice the memory.
+    # Every claim, as JSON. Thousands of tokens are remembered, and as a dict each would take twice the memory.
     claims_json: str
     not_before: float
     expires_at: float
 
 
 class AccessTokenCodec:
+    """Issues and verifies access tokens."""
+
     def __init__(self, keys: Sequence[SigningKey], issuer: str, audience: str) -> None:
         self._signing_key = keys[0]
-        self._headers_and_keys = [(_sign({}, key).partition(".")[0] + ".", key) for key in keys]
+        self._headers_and_keys = [(key.sign(b"{}", _TYPE).partition(".")[0] + ".", key) for key in keys]
         self._issuer, self._audience = issuer, audience
         self.jwks = {"keys": [key.jwk for key in keys if key.jwk]}
         # A client sends one token many times, and its signature cannot change. Failures are not remembered.
@@ -88,10 +87,10 @@ class AccessTokenCodec:
             "auth_time": int(auth_time),
             "amr": amr,
         }
-        return _sign(claims, self._signing_key)
+        return self._signing_key.sign(_compact_json(claims).encode(), _TYPE)
 
     def verify(self, unverified: str, now: float) -> AccessToken:
-        """Everything but revocation."""
+        """Check everything about a token but whether its session has ended. Raises Refusal."""
         token = self.decode_ignoring_time(unverified)
         if now >= token.expires_at:
             raise Refusal("access_token_expired")
@@ -106,7 +105,8 @@ class AccessTokenCodec:
             # The header must be ours to the byte, so a token has no say in its algorithm, key or type.
             if unverified.startswith(header):
                 with contextlib.suppress(jwt.InvalidTokenError, KeyError, TypeError, ValueError):
-                    return self._read(_verified_claims(unverified, key))
+                    _require_canonical(unverified.rpartition(".")[2])
+                    return self._read(key.verified_claims(unverified))
         raise Refusal("access_token_invalid")
 
     def _read(self, claims: dict[str, Any]) -> AccessToken:
@@ -125,18 +125,10 @@ class AccessTokenCodec:
             claims=of_the_app(claims),
         )
         not_before = max(float(claims["iat"]), float(claims.get("nbf", 0)))
-        return AccessToken(identity, compact_json(claims), not_before, float(claims["exp"]))
+        return AccessToken(identity, _compact_json(claims), not_before, float(claims["exp"]))
 
 
-def _sign(claims: dict[str, Any], key: SigningKey) -> str:
-    """The header must never change: during an upgrade, older nodes compare it byte for byte too."""
-    headers = {"kid": key.jwk["kid"], "typ": _TYPE} if key.jwk else {"typ": _TYPE}
-    return jwt.encode(claims, key.private, key.algorithm, headers, CompactEncoder)
-
-
-def _verified_claims(unverified: str, key: SigningKey) -> dict[str, Any]:
-    signature = unverified.rpartition(".")[2].encode("ascii")
-    # PyJWT forgives padding, and some versions stray characters, which would give one token many spellings.
-    if base64url_encode(base64url_decode(signature)) != signature:
+def _require_canonical(signature: str) -> None:
+    """PyJWT forgives padding, and some versions stray characters, which would give one token many spellings."""
+    if base64.urlsafe_b64encode(base64.urlsafe_b64decode(f"{signature}==")).decode().rstrip("=") != signature:
         raise ValueError("not the signature's one spelling")
-    return jwt.decode(unverified, key.public, [key.algorithm], _SIGNATURE_ONLY)

@@ -6,7 +6,6 @@ derived from that of access tokens: the two change together, and no verifier of 
 
 import contextlib
 import functools
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,21 +16,21 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from pydantic_core import to_json
 
 from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.signing_keys import CheckedSecret, Hs256, SigningKey
+from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
 from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.compact_json import CompactEncoder
 
-_ALGORITHM = "HS256"
-_HEADER = {"typ": "page+jwt"}
-# Browsers keep no longer cookie.
+_TYPE = "page+jwt"
+# The longest cookie that browsers keep.
 _MAX_LENGTH = 4096
 _REMEMBERED_TOKENS = 1024
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PageToken:
+    """A page token whose signature is right."""
+
     # It has no roles: a page asks the database for those, so that a removed one holds at once.
     identity: Identity
     name: str | None
@@ -52,10 +51,10 @@ class _Claims:
 
 
 class PageTokenCodec:
+    """Issues and verifies page tokens."""
+
     def __init__(self, keys: Sequence[SigningKey], issuer: str, audience: str) -> None:
         self._keys = [_derive(key, f"authapp page tokens {issuer} {audience}") for key in keys]
-        self._jws = jwt.PyJWS([])
-        self._jws.register_algorithm(_ALGORITHM, Hs256())
         # A browser sends one token many times. Failures are not remembered.
         self._decode = functools.lru_cache(_REMEMBERED_TOKENS)(self._decode_afresh)
 
@@ -79,10 +78,10 @@ class PageTokenCodec:
             "auth_time": int(auth_time),
             "amr": amr,
         }
-        return self._jws.encode(to_json(claims), self._keys[0], _ALGORITHM, _HEADER, CompactEncoder)
+        return self._keys[0].sign(to_json(claims), _TYPE)
 
     def verify(self, unverified: str, now: float) -> PageToken | None:
-        """Everything but revocation."""
+        """The token, if it is ours and has not expired. Whether its session has ended is not checked here."""
         try:
             token = self._decode(unverified)
         except ValueError:
@@ -92,20 +91,20 @@ class PageTokenCodec:
     def _decode_afresh(self, unverified: str) -> PageToken:
         for key in self._keys if len(unverified) <= _MAX_LENGTH else ():
             with contextlib.suppress(jwt.InvalidTokenError):
-                return _read(self._jws.decode(unverified, key, [_ALGORITHM]))
+                return _read(key.verified_claims(unverified))
         raise ValueError("not one of our page tokens")
 
 
-def _read(payload: bytes) -> PageToken:
-    if not (claims := vault.from_fields(_Claims, json.loads(payload))):
+def _read(fields: object) -> PageToken:
+    if not (claims := vault.from_fields(_Claims, fields)):
         raise ValueError("not the claims of a page token")
     identity = Identity(claims.sub, claims.sid, claims.email, (), claims.auth_time, claims.amr)
     return PageToken(identity, claims.name, claims.iat, claims.exp)
 
 
-def _derive(key: SigningKey, purpose: str) -> bytes:
+def _derive(key: SigningKey, purpose: str) -> SigningKey:
     secret = key.private
     if not isinstance(secret, bytes):
         secret = secret.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
     derived = HKDF(SHA256(), length=32, salt=None, info=purpose.encode()).derive(secret)
-    return CheckedSecret(derived.hex().encode())
+    return SigningKey("HS256", derived.hex().encode())

@@ -89,7 +89,7 @@ def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
         "max_overflow": 0,
         "pool_timeout": WAIT_SECONDS,
         "pool_use_lifo": True,
-        "connect_args": driver.connect_arguments(url),
+        **driver.engine_options(url),
     }
 
 

@@ -18,8 +18,8 @@ if sys.platform == "win32":
 BUSY_SECONDS = 5
 
 
-def connect_arguments(_url: sa.URL) -> dict[str, Any]:
-    return {"timeout": BUSY_SECONDS}
+def engine_options(_url: sa.URL) -> dict[str, Any]:
+    return {"connect_args": {"timeout": BUSY_SECONDS}}
 
 
 def prepare_engine(engine: sa.Engine) -> None:

@@ -12,10 +12,9 @@ from authapp.domain.text import split_list
 from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.flows.sessions.grants import Grant
 from authapp.infra.clock import rfc3339
-from authapp.infra.compact_json import compact_json
 from authapp.web.context import services, site
 from authapp.web.cookies import Cookies, Header
-from authapp.web.responses import JsonReply, json_response, no_content, response_of
+from authapp.web.responses import JsonReply, encode_json, json_response, no_content, response_of
 
 _SAFE_IN_HEADER = "@!#$&'*+/=?^`{|}"
 
@@ -69,7 +68,7 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
         body["refresh_token"] = grant.refresh_token
     elif grant.reauth_token:
         body["reauthenticated"] = grant.reauth_token
-    return f"{compact_json(body)}\n".encode(), headers
+    return encode_json(body), headers
 
 
 def signed_out(transport: Transport | None) -> Response:
