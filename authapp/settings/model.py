@@ -50,7 +50,8 @@ class Settings:
     web_concurrency: int = _setting(
         parse.integer(1, 256), "1" if sys.platform == "win32" else str(min(max(usable_cores(), 2), 8))
     )
-    pin_workers: bool = _setting(parse.switch, "on")
+    # None leaves the choice to the server, which knows what app it runs.
+    pin_workers: bool | None = _setting(parse.switch)
     allowed_origins: tuple[str, ...] = _setting(origins.origins, "")
     trusted_proxies: int = _setting(parse.integer(0, 10), "0")
 

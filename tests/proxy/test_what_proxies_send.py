@@ -89,6 +89,27 @@ def test_header_past_the_limit_is_refused(node):
     assert send_lines(node, "GET", "/readyz", [("Cookie", "a=" + "x" * 33_000)])[0] == 431
 
 
+def test_url_past_the_limit_is_refused(node):
+    status, body = send_lines(node, "GET", "/readyz?" + "x" * 33_000, [])
+    assert status in (400, 414)
+    assert b"Request Line is too large" in body
+
+
+@pytest.mark.long
+@sqlite_only
+@pytest.mark.parametrize("proxies", [0, 1])
+def test_on_a_public_address_a_long_url_needs_a_proxy(serve, proxies):
+    public = serve(HOST="0.0.0.0", TRUSTED_PROXIES=proxies)
+    assert send_lines(public, "GET", "/readyz?" + "x" * 8000, [])[0] == 200
+    assert (send_lines(public, "GET", "/readyz?" + "x" * 30_000, [])[0] == 200) == bool(proxies)
+
+
+def test_a_header_with_an_underscore_is_dropped(node):
+    assert send_lines(node, "GET", "/readyz", [("SCRIPT_NAME", "/readyz")])[0] == 200
+    answer = RemoteDevice(node.url).send("GET", "/readyz", headers={"X_Request_Id": "forged"})
+    assert answer.headers["X-Request-Id"] != "forged"
+
+
 @sqlite_only
 def test_nginx_has_room_for_siblings_cookies_and_a_long_next(front):  # noqa: F811
     browser, url = front.browser, f"/account/activity?state={'a' * 15_000}"

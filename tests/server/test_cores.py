@@ -1,10 +1,12 @@
-"""Each worker answers on a core of its own, and nothing else is tied to that core."""
+"""Where authapp runs alone, each worker answers on a core of its own, and nothing else is tied to that core."""
 
 import contextlib
 import os
 import signal
+import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ from authapp.infra import cores
 from authapp.infra.hash_queue import HashQueue
 from authapp.settings.cpu_quota import cpu_quota
 from tests.support.devices import RemoteDevice
-from tests.support.servers import wait_until
+from tests.support.servers import GUNICORN, Node, environment, wait_until
 from tests.support.watching import workers_of
 
 pytestmark = pytest.mark.skipif(
@@ -72,6 +74,39 @@ def test_no_thread_is_kept_to_a_core_if_the_workers_are_too_few_or_it_is_off(two
     assert cores_kept_to(node, workers_of(node)) == [[]] * more["WEB_CONCURRENCY"]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("app", "quota", "more", "is_pinned"),
+    [
+        ("authapp:create_app()", "max", {}, True),
+        ("authapp:create_app()", "200000", {}, False),
+        ("authapp:create_app()", "200000", {"PIN_WORKERS": "on"}, True),
+        ("tests.support.host_app:create_host()", "max", {}, False),
+        ("tests.support.host_app:create_host()", "max", {"PIN_WORKERS": "on"}, True),
+        ("tests.support.host_app:create_host({'PIN_WORKERS': True})", "max", {}, True),
+    ],
+    ids=["alone", "quota", "quota, asked", "mounted", "mounted, asked", "mounted, asked in code"],
+)
+def test_workers_are_pinned_unasked_only_alone_and_without_a_quota(
+    two_cores, settings, tmp_path, app, quota, more, is_pinned
+):
+    # The control group is made up.
+    (tmp_path / "cgroup").write_text("0::/\n")
+    (tmp_path / "mountinfo").write_text(f"30 24 0:26 / {tmp_path} rw - cgroup2 cgroup2 rw\n")
+    (tmp_path / "cpu.max").write_text(f"{quota} 100000\n")
+    (tmp_path / "in_group.py").write_text(
+        "import pathlib, authapp.settings.cpu_quota\n"
+        "authapp.settings.cpu_quota._PROC = pathlib.Path.cwd()\n"
+        "from authapp.gunicorn_config import *\n"
+    )
+    with Node(
+        tmp_path, {**settings, **more, "WEB_CONCURRENCY": 2}, [*GUNICORN[:4], "in_group.py", app]
+    ) as node:
+        wait_until(lambda: len(workers_of(node)) == 2)
+        expected = [[core] if is_pinned else [] for core in two_cores]
+        assert sorted(cores_kept_to(node, workers_of(node))) == expected
+
+
 def test_a_password_is_hashed_on_any_core():
     usable, seen = os.sched_getaffinity(os.getpid()), []
 
@@ -86,6 +121,15 @@ def test_a_password_is_hashed_on_any_core():
 
 
 def test_a_core_that_is_gone_is_no_error():
-    usable = os.sched_getaffinity(0)
-    cores.keep_thread_on(os.cpu_count() + 1000)
-    assert os.sched_getaffinity(0) == usable
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(cores.keep_thread_on, os.cpu_count() + 1000).result()
+        assert thread.submit(os.sched_getaffinity, 0).result() == os.sched_getaffinity(0)
+
+
+def test_the_main_thread_is_never_kept_to_a_core():
+    """A sync or gevent worker answers on it, and hashing would have no other cores to go back to."""
+    script = (
+        "import os; from authapp.infra import cores; cores.keep_thread_on(min(os.sched_getaffinity(0))); "
+    )
+    command = [sys.executable, "-c", script + "print(len(os.sched_getaffinity(0)))"]
+    assert int(subprocess.check_output(command, env=environment({}))) == len(os.sched_getaffinity(0))

@@ -6,7 +6,6 @@ import sys
 
 import pytest
 
-from authapp.infra.cores import core_for_new_worker
 from authapp.settings import cpu_quota
 from authapp.settings.model import usable_cores
 from tests.conftest import SECRETS
@@ -65,12 +64,6 @@ def test_the_lowest_quota_above_the_process_counts(machine, mount, own, root, qu
 
 def test_no_control_groups(machine):
     assert usable_cores() == 64
-
-
-def test_no_worker_is_kept_to_a_core_under_a_quota(machine):
-    assert core_for_new_worker(64, [0]) == 1
-    machine(V2, "/", {"": 100_000})
-    assert core_for_new_worker(64, [0]) is None
 
 
 @pytest.mark.parametrize(("quota", "workers", "hashes"), [(100_000, 2, 1), (1_600_000, 8, 2), (None, 8, 8)])
