@@ -54,6 +54,8 @@ def basic_settings(data_dir: Path) -> dict[str, str]:
         "HOST": LOOPBACK,
         "PUBLIC_URL": PUBLIC_URL,
         "WEB_CONCURRENCY": str(WORKERS),
+        # Set outright, since by default only authapp running alone would have it.
+        "PIN_WORKERS": "on",
         # Signing in is only set-up, except in the flood, which asks for the real cost.
         "BCRYPT_ROUNDS": "4",
         "RATE_LIMITS": "off",

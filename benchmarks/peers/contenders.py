@@ -46,7 +46,7 @@ class Site:
     def serve(self, worker_options: Sequence[str] = ()) -> WebServer:
         """With authapp's own gunicorn configuration, hooks included."""
         port = free_port()
-        gunicorn = [sys.executable, "-m", "gunicorn", "-c", "python:authapp.gunicorn_config"]
+        gunicorn = [sys.executable, "-m", "gunicorn", "-c", "python:benchmarks.peers.gunicorn_config"]
         command, settings = [*gunicorn, *worker_options, self.module], {**self.settings, "PORT": str(port)}
         return self.bench.cleanup.enter_context(serving(command, port, settings, self.bench.folder))
 

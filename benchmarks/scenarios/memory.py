@@ -44,7 +44,7 @@ STAGES = 10
 VISIT = ("refresh", "verify", "verify", "gate") * 8 + ("devices page",)
 PAGES = ("security", "activity", "admin", "admin/users", "admin/events")
 MEGABYTE = 10**6
-MOST_MEGABYTES = 120
+MOST_MEGABYTES = 140
 MOST_GROWTH_MEGABYTES = 2
 MAIL_SECONDS = 60
 

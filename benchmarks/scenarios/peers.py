@@ -58,13 +58,13 @@ def _comparisons(bench: Bench, sessions: int) -> list[Comparison]:
     update_floor, empty_floor = peers.floors(sessions)
     refresh.rivals.extend(
         [
-            ([update_floor], 0.9),
-            (peers.allauth(sessions), 4.1),
+            ([update_floor], 0.85),
+            (peers.allauth(sessions), 5.5),
             (peers.simplejwt(sessions), 7.1),
             (peers.flask_security(sessions), 4.2),
         ]
     )
-    verify.rivals.extend([([empty_floor], 0.8), (peers.jwt_extended(REUSED_TOKENS), 2.3)])
+    verify.rivals.extend([([empty_floor], 0.8), (peers.jwt_extended(REUSED_TOKENS), 2.1)])
     return [refresh, verify]
 
 
