@@ -97,7 +97,7 @@ def other_jwts(token, key, unread=()):
 
 
 def other_page_cookies(site, token):
-    return other_jwts(token, site.services.page_tokens._keys[0])
+    return other_jwts(token, site.services.page_tokens._keys[0].private)
 
 
 def other_access_tokens(site, token):
@@ -259,7 +259,7 @@ def test_a_bad_cookie_of_a_finished_visit_is_answered_like_none(site, provider):
 
 def test_a_page_token_with_one_more_claim_opens_pages(site):
     """Or a browser would go round between the pages of an old node and the renewals of a new one."""
-    device, key = site.registered(), site.services.page_tokens._keys[0]
+    device, key = site.registered(), site.services.page_tokens._keys[0].private
     claims = jwt.decode(device.http.get_cookie("access_token").value, key, ["HS256"])
     device.http.set_cookie("access_token", jwt.encode({**claims, "new": 1}, key, headers={"typ": "page+jwt"}))
     assert device.http.get("/notes").status_code == 200
