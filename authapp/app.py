@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import jinja2
 from flask import Flask
+from werkzeug.routing import Map
 
 from authapp.binding import routes as binding
 from authapp.binding.tickets import Binding
@@ -125,7 +126,8 @@ def _add_web(app: Flask, site: Site) -> None:
     settings = site.services.settings
     app.request_class = Request
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
-    app.url_map.merge_slashes = False
+    # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
+    app.url_map = Map(merge_slashes=False)
     app.jinja_options = {"trim_blocks": True, "lstrip_blocks": True}
     app.jinja_loader = jinja2.FileSystemLoader(resources.search_path("templates", settings.theme_dir))
     app.before_request(RequestChecks(site).admit)

@@ -4,6 +4,7 @@ import sqlite3
 
 import click
 from flask import current_app
+from flask.cli import with_appcontext
 from flask_migrate.cli import db as migration_commands
 
 from authapp.cli.installation import parsed_by
@@ -17,7 +18,8 @@ from authapp.settings.servers import database_schema
 db = click.Group(
     "db",
     dict(migration_commands.commands),
-    callback=migration_commands.callback,
+    # Before Flask-Migrate 4.1 the group gives its commands no app context.
+    callback=with_appcontext(migration_commands.callback),
     params=migration_commands.params,
     help="Migrate the database, or move authapp's tables.",
 )
