@@ -23,7 +23,7 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Fields, Proof, has_second_factor
+from authapp.flows.sign_in.method import Authentication, Fields, has_second_factor
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra.database.connections import metadata
 from authapp.web.account.forms import form_page
@@ -138,11 +138,11 @@ class RecoveryCodes(WebMethod):
     def remove(self, tx: Transaction, user: User) -> None:
         remove(tx.connection, user.id)
 
-    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Proof | None:
+    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication | None:
         if not spend(tx.connection, user.id, fields["code"]):
             return None
         tx.record(EventKind.RECOVERY_CODE_USED, user.id)
-        return Proof(user, ("recovery",))
+        return Authentication(user, ("recovery",))
 
     def page_variables(self, services: Services, user: User) -> dict[str, object]:
         return {"recovery_codes_left": count_left(services, user.id)}

@@ -93,10 +93,10 @@ def accept(
         if not invitations.remove(tx.connection, invitations.with_token(token) & invitations.is_open(tx.now)):
             raise _no_longer_open()
         user = _add_user(tx, invitation, name)
-        proof = attach(tx, user)
+        authentication = attach(tx, user)
         tx.record(EventKind.REGISTERED, user.id, detail="invited")
         tx.announce(Change.USER_REGISTERED, user)
-        return pipeline.admit(tx, proof, options)
+        return pipeline.admit(tx, authentication, options)
 
 
 def _find(connection: sa.Connection, token: str) -> Invitation:

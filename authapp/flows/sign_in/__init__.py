@@ -1,1 +1,1 @@
-"""One pipeline that takes any method's proof: signing in, registering and re-authenticating."""
+"""One pipeline that takes any method's authentication: signing in, registering and re-authenticating."""

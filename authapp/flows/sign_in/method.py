@@ -23,7 +23,7 @@ Fields = Mapping[str, str]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Proof:
+class Authentication:
     """A method's word that a request is from this user, whose row is locked."""
 
     user: User
@@ -37,7 +37,7 @@ class Proof:
 
 
 # The part of a check that runs in the pipeline's transaction. It refuses an attempt that is wrong.
-Check = Callable[["Transaction"], Proof]
+Check = Callable[["Transaction"], Authentication]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -85,7 +85,7 @@ class Method(ABC):
         """Slow work, such as hashing, belongs here, before the transaction. A re-authentication has an `identity`."""
         raise NotImplementedError
 
-    def check_second_step(self, tx: "Transaction", user: User, fields: Fields) -> Proof | None:
+    def check_second_step(self, tx: "Transaction", user: User, fields: Fields) -> Authentication | None:
         """None if it is wrong. The pipeline limits and records the attempts."""
         return None
 
@@ -96,7 +96,9 @@ class Method(ABC):
         """What the user needs in order to set it up. None for a `state` that is not this method's."""
         return None
 
-    def accept_offer(self, tx: "Transaction", user: User, state: str, fields: Fields) -> Proof | None:
+    def accept_offer(
+        self, tx: "Transaction", user: User, state: str, fields: Fields
+    ) -> Authentication | None:
         return None
 
     def lets_in(self, tx: "Transaction", user: User) -> bool:

@@ -5,9 +5,9 @@ a bucket is full the answer is 429 whether the guess was right or wrong, so para
 
 Check a second factor within the limits, for a sign-in or a re-authentication.
 
-Turn any method's proof into a session. The rules that hold for every method are here, and only here.
+Turn any method's authentication into a session. The rules that hold for every method are here, and only here.
 
-The user has to be active and, where that is required, verified. Unless the proof counts as two factors, a user with
+The user has to be active and, where that is required, verified. Unless the authentication counts as two factors, a user with
 a second factor is then asked for it, and REQUIRE_MFA makes anyone else set one up.
 
 Prove again who you are, before a sensitive action.
@@ -35,7 +35,15 @@ from authapp.flows.services import Services
 from authapp.flows.sessions import grants
 from authapp.flows.sessions.grants import Grant, grant, info_of
 from authapp.flows.sessions.start import SessionOptions, start_session
-from authapp.flows.sign_in.method import Check, Fields, Method, Offer, Proof, first_step_for, second_steps
+from authapp.flows.sign_in.method import (
+    Authentication,
+    Check,
+    Fields,
+    Method,
+    Offer,
+    first_step_for,
+    second_steps,
+)
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock
 
@@ -76,9 +84,9 @@ def is_attempted(tx: Transaction, fields: Fields) -> bool:
 
 
 def check(
-    tx: Transaction, first: Proof, fields: Fields, failure: EventKind, *, offered: str | None = None
-) -> Proof:
-    """Returns the proof of both steps. `offered` is the state of a factor that is being set up."""
+    tx: Transaction, first: Authentication, fields: Fields, failure: EventKind, *, offered: str | None = None
+) -> Authentication:
+    """Returns the authentication of both steps. `offered` is the state of a factor that is being set up."""
     user = first.user
     buckets = admit_code(tx, user)
     for method in _methods_tried(tx, fields):
@@ -112,30 +120,32 @@ def with_fields(services: Services, client: Client, fields: Fields, options: Ses
         return admit(tx, check(tx), options)
 
 
-def admit(tx: Transaction, proof: Proof, options: SessionOptions) -> Grant:
+def admit(tx: Transaction, authentication: Authentication, options: SessionOptions) -> Grant:
     """Start the session, or refuse: with `mfa_required`, and a token for `finish`, if a second step is due."""
-    user, settings = proof.user, tx.services.settings
+    user, settings = authentication.user, tx.services.settings
     if not user.is_active:
         tx.record(EventKind.SIGN_IN_FAILED, user.id, detail="disabled")
         raise tx.after_commit(
-            proof.as_wrong() if proof.as_wrong else Refusal("forbidden", "This account is disabled.")
+            authentication.as_wrong()
+            if authentication.as_wrong
+            else Refusal("forbidden", "This account is disabled.")
         )
     if settings.require_email_verification and not user.email_verified:
-        raise tx.after_commit(_ask_to_verify(tx, proof))
-    if not proof.is_two_factors:
+        raise tx.after_commit(_ask_to_verify(tx, authentication))
+    if not authentication.is_two_factors:
         if steps := second_steps(tx.services.methods, tx.connection, user.id):
-            raise tx.after_commit(asking_for(steps, mfa_token=_wait(tx, proof, options, None)))
+            raise tx.after_commit(asking_for(steps, mfa_token=_wait(tx, authentication, options, None)))
         if settings.require_mfa:
             offer = next(filter(None, (method.offer(tx.services) for method in tx.services.methods)))
-            raise tx.after_commit(_ask_to_set_up(tx, proof, options, offer))
-    return start_session(tx, user, options, proof.amr)
+            raise tx.after_commit(_ask_to_set_up(tx, authentication, options, offer))
+    return start_session(tx, user, options, authentication.amr)
 
 
 def finish(services: Services, client: Client, mfa_token: str, fields: Fields) -> Grant:
     """The second step."""
     with begin(services, client) as tx:
         user, step = links.open_token(tx, Purpose.SECOND_STEP, mfa_token, "mfa_token_invalid")
-        first = Proof(user, tuple(step.data.get("amr", _AMR_IF_UNRECORDED)))
+        first = Authentication(user, tuple(step.data.get("amr", _AMR_IF_UNRECORDED)))
         both = check(tx, first, fields, EventKind.SIGN_IN_FAILED, offered=step.data["enrolling"])
         one_time.spend(tx.connection, step)
         granted = start_session(tx, user, SessionOptions(**step.data["options"]).cleaned(), both.amr)
@@ -153,25 +163,33 @@ def waiting_sign_in(services: Services, mfa_token: str) -> tuple[User | None, di
     return user, _describe_offer(services, user, step.data["enrolling"])
 
 
-def _ask_to_verify(tx: Transaction, proof: Proof) -> Refusal:
-    profile.send_link_unless_limited(tx, proof.user)
+def _ask_to_verify(tx: Transaction, authentication: Authentication) -> Refusal:
+    profile.send_link_unless_limited(tx, authentication.user)
     # Or a stranger could register an email address, sign in, and tell from the answer whether it had been free.
-    if proof.as_wrong and not proof.user.last_sign_in_at:
-        return proof.as_wrong()
+    if authentication.as_wrong and not authentication.user.last_sign_in_at:
+        return authentication.as_wrong()
     return Refusal("email_not_verified")
 
 
-def _wait(tx: Transaction, proof: Proof, options: SessionOptions, offer: Offer | None) -> str:
+def _wait(
+    tx: Transaction, authentication: Authentication, options: SessionOptions, offer: Offer | None
+) -> str:
     """Returns the token for `finish`."""
-    data = {"options": asdict(options), "enrolling": offer.state if offer else None, "amr": proof.amr}
-    return one_time.issue(tx.connection, Purpose.SECOND_STEP, proof.user.id, tx.now, **data)
+    data = {
+        "options": asdict(options),
+        "enrolling": offer.state if offer else None,
+        "amr": authentication.amr,
+    }
+    return one_time.issue(tx.connection, Purpose.SECOND_STEP, authentication.user.id, tx.now, **data)
 
 
-def _ask_to_set_up(tx: Transaction, proof: Proof, options: SessionOptions, offer: Offer) -> Refusal:
+def _ask_to_set_up(
+    tx: Transaction, authentication: Authentication, options: SessionOptions, offer: Offer
+) -> Refusal:
     details: dict[str, object] = {
-        "mfa_token": _wait(tx, proof, options, offer),
+        "mfa_token": _wait(tx, authentication, options, offer),
         "second_steps": [],
-        "enrollment": _describe_offer(tx.services, proof.user, offer.state),
+        "enrollment": _describe_offer(tx.services, authentication.user, offer.state),
     }
     return Refusal(
         "mfa_required", f"This site requires a second factor. {offer.instructions}", details=details
@@ -207,13 +225,15 @@ def with_check(services: Services, client: Client, identity: Identity, check: Ch
         return granted
 
 
-def _complete(tx: Transaction, user: User, proof: Proof, fields: Fields) -> Proof:
-    if proof.user.id != user.id:
+def _complete(tx: Transaction, user: User, authentication: Authentication, fields: Fields) -> Authentication:
+    if authentication.user.id != user.id:
         raise Refusal("invalid_credentials", "That belongs to another account.", status=403)
-    if proof.is_two_factors or not (steps := second_steps(tx.services.methods, tx.connection, user.id)):
-        return proof
+    if authentication.is_two_factors or not (
+        steps := second_steps(tx.services.methods, tx.connection, user.id)
+    ):
+        return authentication
     if not is_attempted(tx, fields):
         refusal = asking_for(steps)
         refusal.fields["code"] = refusal.message
         raise refusal
-    return check(tx, proof, fields, EventKind.CONFIRMATION_FAILED)
+    return check(tx, authentication, fields, EventKind.CONFIRMATION_FAILED)

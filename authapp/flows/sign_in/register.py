@@ -16,12 +16,12 @@ from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Proof
+from authapp.flows.sign_in.method import Authentication
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock
 
 # Takes the email address and does what is slow. What it returns gives the new user their way in.
-WayIn = Callable[[str], Callable[[Transaction, User], Proof]]
+WayIn = Callable[[str], Callable[[Transaction, User], Authentication]]
 
 
 def register(
@@ -59,7 +59,7 @@ def register(
         if owner:
             _turn_away(tx, owner, by_mail=must_verify)
             return None
-        proof = attach(tx, user)
+        authentication = attach(tx, user)
         tx.record(EventKind.REGISTERED, user.id)
         tx.announce(Change.USER_REGISTERED, user)
         if must_verify:
@@ -68,7 +68,7 @@ def register(
         if not is_verified:
             # Limited, because an email address can be registered, deleted and registered again without end.
             profile.send_link_unless_limited(tx, user)
-        return pipeline.admit(tx, proof, options)
+        return pipeline.admit(tx, authentication, options)
 
 
 def is_unfinished(tx: Transaction, user: User) -> bool:

@@ -20,7 +20,7 @@ from authapp.flows.account import credentials
 from authapp.flows.operator.administer import Operator, working_on
 from authapp.flows.services import Services
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Proof, has_second_factor
+from authapp.flows.sign_in.method import Authentication, has_second_factor
 from authapp.flows.transaction import Transaction, begin
 from authapp.methods import recovery_codes
 from authapp.methods.passkeys import challenges, messages, store
@@ -73,7 +73,7 @@ class Attempt:
         # Someone who is signed in gets no 401, which a client would take for a sign-out.
         self._status = 403 if purpose is Purpose.CONFIRM else None
 
-    def settle(self, tx: Transaction, user_id: str | None = None) -> Proof:
+    def settle(self, tx: Transaction, user_id: str | None = None) -> Authentication:
         """`user_id` is whose passkey it has to be, where that is known."""
         report = self._answer.report
         if not (passkey := store.by_credential_id(tx.connection, report.credential_id)):
@@ -93,7 +93,7 @@ class Attempt:
             raise self._failed(tx, user, reason)
         if not _note_use(tx, passkey, report):
             raise self._failed(tx, user, "Its counter has not risen, so it may have been copied.")
-        return Proof(user, AMR, is_two_factors=True)
+        return Authentication(user, AMR, is_two_factors=True)
 
     def _fault(self, tx: Transaction, passkey: Passkey) -> str | None:
         from authapp.methods.passkeys.webauthn import Rejected

@@ -12,7 +12,7 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.flows.operator import overview
 from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Check, Fields, Proof
+from authapp.flows.sign_in.method import Authentication, Check, Fields
 from authapp.flows.transaction import Transaction
 from authapp.methods.passkeys import challenges, flows, store
 from authapp.methods.passkeys.challenges import Purpose
@@ -137,7 +137,7 @@ class Passkeys(WebMethod):
         attempt = Attempt(services, fields[self.field], Purpose.CONFIRM, identity.session_id)
         return lambda tx: attempt.settle(tx, identity.user_id)
 
-    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Proof:
+    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication:
         return Attempt(tx.services, fields[self.field], Purpose.SECOND_STEP, user.id).settle(tx, user.id)
 
     def page_variables(self, services: Services, user: User) -> dict[str, object]:

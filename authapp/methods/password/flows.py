@@ -31,7 +31,7 @@ from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in import register as new_account
-from authapp.flows.sign_in.method import Check, Proof
+from authapp.flows.sign_in.method import Authentication, Check
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra import clock
 
@@ -51,7 +51,7 @@ def at_sign_in(services: Services, client: Client, email: str, password: str) ->
         password, hashed_for.password_hash if hashed_for else None, owner=owner
     )
 
-    def settle(tx: Transaction) -> Proof:
+    def settle(tx: Transaction) -> Authentication:
         def as_wrong() -> Refusal:
             services.limiter.count(tx.connection, buckets, tx.now)
             return _wrong_password(services)
@@ -64,7 +64,7 @@ def at_sign_in(services: Services, client: Client, email: str, password: str) ->
             raise tx.after_commit(as_wrong())
         if verdict.better_hash and user.is_active:
             users.update(tx.connection, user.id, password_hash=verdict.better_hash)
-        return Proof(user, AMR, as_wrong=as_wrong)
+        return Authentication(user, AMR, as_wrong=as_wrong)
 
     return settle
 
@@ -79,11 +79,11 @@ def while_signed_in(services: Services, identity: Identity, password: str, field
     stored = hashed_for.password_hash if hashed_for else None
     verdict = services.passwords.verify(password, stored, owner=identity.user_id)
 
-    def settle(tx: Transaction) -> Proof:
+    def settle(tx: Transaction) -> Authentication:
         user = users.by_id(tx.connection, identity.user_id, lock=True)
         services.limiter.lock_and_check(tx.connection, buckets, tx.now)
         if verdict.correct and user and _same_password(user, hashed_for):
-            return Proof(user, AMR)
+            return Authentication(user, AMR)
         pipeline.failed(tx, buckets, EventKind.CONFIRMATION_FAILED, user, "password")
         message = "That is not your current password."
         # Not 401, which a client would take for a sign-out.
@@ -142,14 +142,14 @@ def accept_invitation(
     return accept(services, client, token, name, options, partial(_way_in, services, password))
 
 
-def _way_in(services: Services, password: str, email: str) -> Callable[[Transaction, User], Proof]:
+def _way_in(services: Services, password: str, email: str) -> Callable[[Transaction, User], Authentication]:
     policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
     return partial(_attach, services.passwords.hash(password))
 
 
-def _attach(password_hash: str, tx: Transaction, user: User) -> Proof:
+def _attach(password_hash: str, tx: Transaction, user: User) -> Authentication:
     users.update(tx.connection, user.id, password_hash=password_hash)
-    return Proof(user, AMR)
+    return Authentication(user, AMR)
 
 
 def change_password(services: Services, client: Client, identity: Identity, current: str, new: str) -> None:

@@ -23,7 +23,7 @@ from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Fields, Proof
+from authapp.flows.sign_in.method import Authentication, Fields
 from authapp.flows.sign_in.register import WayIn, is_unfinished, register, repeat
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra import clock, vault
@@ -146,7 +146,7 @@ def sign_in(
             if is_unfinished(tx, user) and not is_vouched_for:
                 repeat(tx, user)
                 return None
-            return pipeline.admit(tx, proof_by(provider, user), options)
+            return pipeline.admit(tx, authentication_by(provider, user), options)
     if not services.settings.allow_registration:
         raise Refusal("registration_closed")
     if not person.email:
@@ -161,9 +161,9 @@ def sign_in(
     )
 
 
-def proof_by(provider: Provider, user: User) -> Proof:
+def authentication_by(provider: Provider, user: User) -> Authentication:
     """One factor, whatever the provider asked for."""
-    return Proof(user, (AMR_PREFIX + provider.name,))
+    return Authentication(user, (AMR_PREFIX + provider.name,))
 
 
 def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
@@ -195,9 +195,9 @@ def _way_in(provider: Provider, person: Person) -> WayIn:
     return lambda _email: partial(_attach, provider, person)
 
 
-def _attach(provider: Provider, person: Person, tx: Transaction, user: User) -> Proof:
+def _attach(provider: Provider, person: Person, tx: Transaction, user: User) -> Authentication:
     add(tx, user, provider, person, last_used_at=tx.now)
-    return proof_by(provider, user)
+    return authentication_by(provider, user)
 
 
 _TICKET_LIFETIME = 300
@@ -230,14 +230,14 @@ def confirm(
     if (session_id, name) != (identity.session_id, provider.name) or clock.now() > expires_at:
         raise authorization_requests.no_longer_open()
 
-    def check(tx: Transaction) -> Proof:
+    def check(tx: Transaction) -> Authentication:
         user, _ = tx.signed_in(identity)
         refuse_if_password(user)
         if authorization_requests.is_spent(tx.connection, secret):
             raise authorization_requests.no_longer_open()
         if not any(link.id == link_id for link in links.of_user(tx.connection, user.id)):
             raise _not_linked(provider)
-        return proof_by(provider, user)
+        return authentication_by(provider, user)
 
     grant = pipeline.with_check(services, client, identity, check, fields)
     # Not in `check`, where a mistyped code would spend it too. Of two at once, only one gets past this.

@@ -13,7 +13,7 @@ from flask.typing import ResponseReturnValue
 from authapp.domain.users import User
 from authapp.flows.account import credentials
 from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Fields, Offer, Proof
+from authapp.flows.sign_in.method import Authentication, Fields, Offer
 from authapp.flows.transaction import Transaction
 from authapp.infra.vault import SealedColumn
 from authapp.methods.recovery_codes import pages, show_codes
@@ -96,7 +96,7 @@ class Totp(WebMethod):
         rows = [{"user_id": user_id, "sealed_secret": seal(secret)} for user_id, secret in secrets.items()]
         tx.connection.execute(authenticators.table.insert(), rows)
 
-    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Proof | None:
+    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication | None:
         stored, vault = authenticators.of_user(tx.connection, user.id), vault_of(tx.services)
         if not (secret := vault.unseal(stored.sealed_secret or "")):
             if stored.is_on:
@@ -109,7 +109,7 @@ class Totp(WebMethod):
         ):
             return None
         authenticators.store(tx.connection, user.id, last_used_step=step, sealed_secret=vault.seal(secret))
-        return Proof(user, _AMR)
+        return Authentication(user, _AMR)
 
     def offer(self, services: Services) -> Offer:
         sealed = vault_of(services).seal(authenticators.new_secret())
@@ -119,7 +119,7 @@ class Totp(WebMethod):
         secret = vault_of(services).unseal(state)
         return asdict(Enrollment.of(secret, user.email, services.settings.app_name)) if secret else None
 
-    def accept_offer(self, tx: Transaction, user: User, state: str, fields: Fields) -> Proof | None:
+    def accept_offer(self, tx: Transaction, user: User, state: str, fields: Fields) -> Authentication | None:
         secret = vault_of(tx.services).unseal(state)
         recovery_codes = turn_on(tx, user, secret, fields["code"]) if secret else ()
-        return Proof(user, _AMR, recovery_codes=recovery_codes) if recovery_codes else None
+        return Authentication(user, _AMR, recovery_codes=recovery_codes) if recovery_codes else None

@@ -7,7 +7,7 @@ from authapp.domain import ids, users
 from authapp.domain.audit import EventKind
 from authapp.errors import Refusal
 from authapp.flows.account import credentials
-from authapp.flows.sign_in.method import Proof
+from authapp.flows.sign_in.method import Authentication
 from authapp.flows.transaction import begin
 from authapp.web.account.viewer import signed_in
 from authapp.web.context import client, services
@@ -46,7 +46,7 @@ class DoorKey(WebMethod):
     def check(self, services, client, fields, identity):
         def settle(tx):
             if user := users.by_id(tx.connection, self._owner(tx, fields) or "", lock=True):
-                return Proof(user, ("key",), self._is_two_factors)
+                return Authentication(user, ("key",), self._is_two_factors)
             if identity:
                 tx.record(EventKind.CONFIRMATION_FAILED, identity.user_id, detail="door key")
             raise tx.after_commit(Refusal("invalid_credentials", "That key fits no door."))
@@ -54,7 +54,7 @@ class DoorKey(WebMethod):
         return settle
 
     def check_second_step(self, tx, user, fields):
-        return Proof(user, ("key",)) if self._owner(tx, fields) == user.id else None
+        return Authentication(user, ("key",)) if self._owner(tx, fields) == user.id else None
 
     def _owner(self, tx, fields):
         return tx.connection.scalar(self.holders().where(table.c.digest == ids.digest(fields["door_key"])))
