@@ -42,7 +42,9 @@ def signed_text(unverified: str, stored_key: str) -> str | None:
         text = json.loads(signed["payload"])["jti"]
     except _MALFORMED:
         return None
-    return text if isinstance(text, str) and signed["header"].get("typ") == "dbsc+jwt" else None
+    # No critical extension is understood here, and PyJWT 2.8 would let one pass.
+    is_plain = signed["header"].get("typ") == "dbsc+jwt" and "crit" not in signed["header"]
+    return text if isinstance(text, str) and is_plain else None
 
 
 def _is_sound(algorithm: str, key: dict[str, Any]) -> bool:

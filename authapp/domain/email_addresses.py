@@ -4,6 +4,7 @@ import itertools
 import re
 import unicodedata
 from contextlib import suppress
+from functools import partial
 
 from email_validator import EmailNotValidError, validate_email
 
@@ -25,6 +26,7 @@ _FROM_FULL_WIDTH = {wide: code for code, wide in _TO_FULL_WIDTH.items()}
 _STRAIGHTENED = str.maketrans("\u2018\u2019\u02bc", "'''")
 # Mail reaches these inside private networks, and the validator refuses them.
 _PRIVATE_ENDING = re.compile(r"(?<=[.\u3002\uff61])(local|localhost|arpa|onion)\Z", re.IGNORECASE | re.ASCII)
+_validate = partial(validate_email, check_deliverability=False, test_environment=True)
 
 
 def clean_email(text: str, field: str = "email") -> str:
@@ -166,9 +168,10 @@ def _validated(text: str, field: str) -> str:
     ending = private[0] if (private := _PRIVATE_ENDING.search(text)) else ""
     stand_in = "x" * len(ending)
     try:
-        email = validate_email(
-            text.removesuffix(ending) + stand_in, check_deliverability=False, test_environment=True
-        )
+        email = _validate(given := text.removesuffix(ending) + stand_in)
+        if email.normalized != given:
+            # Before 2.2 it does not check its own result, in which a Greek question mark has become a semicolon.
+            _validate(email.normalized)
     except EmailNotValidError as error:
         raise invalid(field, str(error)) from None
     if "." not in email.domain:

@@ -12,18 +12,18 @@ import jwt
 
 
 def verify(token: str, keys: jwt.PyJWKClient, public_url: str) -> dict[str, Any]:
-    verified = jwt.decode_complete(
+    claims = jwt.decode(
         token,
-        keys.get_signing_key_from_jwt(token),
+        keys.get_signing_key_from_jwt(token).key,
         algorithms=["EdDSA", "ES256", "RS256"],
         issuer=public_url,
         audience=public_url,
         leeway=30,
         options={"require": ["exp", "sub"]},
     )
-    if verified["header"].get("typ") != "at+jwt":
+    if jwt.get_unverified_header(token).get("typ") != "at+jwt":
         raise jwt.InvalidTokenError("Not an access token")
-    return verified["payload"]
+    return claims
 
 
 if __name__ == "__main__":

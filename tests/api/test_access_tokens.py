@@ -32,7 +32,9 @@ def test_token_is_a_standard_jwt_and_verify_repeats_it(site, settings, clock):
     device.refresh()
     url = "http://localhost:8000"
 
-    token = jwt.decode_complete(device.access_token, settings["JWT_ACCESS_SECRET"], ["HS256"], audience=url)
+    token = jwt.api_jwt.decode_complete(
+        device.access_token, settings["JWT_ACCESS_SECRET"], ["HS256"], audience=url
+    )
     response = device.verify()
 
     assert token["header"] == {"alg": "HS256", "typ": "at+jwt"}

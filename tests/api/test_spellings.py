@@ -7,6 +7,7 @@ import pytest
 
 from authapp.domain import user_search
 from authapp.domain.devices import Client
+from authapp.domain.email_addresses import clean_email
 from authapp.errors import Refusal
 from authapp.flows.operator import administer, host_sessions
 from authapp.flows.sessions.start import SessionOptions
@@ -88,6 +89,12 @@ def test_a_domain_that_may_be_either_of_two_is_refused_but_still_finds_an_accoun
     assert site.signed_in("ALİ@MAİL.EXAMPLE").user["email"] == "ali@mail.example"
     assert outcome(forgot(site.device(), "ALİ@MAİL.EXAMPLE")) == 202
     assert last_mail(site)["To"] == "ali@mail.example"
+
+
+@pytest.mark.parametrize("typed", ["a\u037eb@example.com", "ada@ex\u037eample.com"])
+def test_an_email_address_that_normalising_would_break_is_refused(typed):
+    with pytest.raises(Refusal):
+        clean_email(typed)
 
 
 @sqlite_only

@@ -1,6 +1,7 @@
 """What is not a good signature gets no proof, and leaves the owner's binding alone."""
 
 import json
+import warnings
 
 import jwt
 import pytest
@@ -22,6 +23,7 @@ def spoiled(key, text):
     yield from ("", "x", "..", '"', "é.é.é", good[:-6], good + "A" * 5000)
     yield key.sign(text, jwk=key.jwk, typ="JWT")
     yield key.sign(text, jwk=key.jwk, padding="x" * 4000)
+    yield key.sign(text, jwk=key.jwk, crit=["extension"], extension=True)
     yield key.sign(text[:-1], jwk=key.jwk)
     yield DeviceKey().sign(text, jwk=key.jwk)
     yield jwt.encode({"jti": text}, key.jwk["x"], "HS256", typed)
@@ -63,7 +65,8 @@ def prove(site, session_id, signed, **headers):
 
 def test_a_bad_registration_leaves_the_offer_open(site, offered):
     weak = [DeviceKey("RS256", 1024), DeviceKey("PS256"), DeviceKey("RS512")]
-    with pytest.warns(Warning, match="1024"):
+    # A recent PyJWT warns of the short key.
+    with warnings.catch_warnings(action="ignore"):
         by_weak_keys = [key.sign(offered.offer, jwk=key.jwk) for key in weak]
     for signed in (*spoiled(offered.key, offered.offer), *by_weak_keys):
         assert outcome(register(site, signed)) == (400, "invalid_request"), signed

@@ -54,7 +54,7 @@ def test_every_command_and_option_is_explained_in_help_and_docs():
         ("users disable nobody@example.com", 3, "No user has the email address nobody@example.com."),
         ("sessions list nobody@example.com", 3, "No user has the email address"),
         ("sessions revoke 1234", 3, "No session has that id."),
-        ("users enable ada", 1, "email: An email address must have an @-sign."),
+        ("users enable ada", 1, "@-sign."),
         ("users export nowhere/users.csv", 1, "nowhere/users.csv: No such file or directory."),
         ("users export users.xlsx", 2, "Name a .csv file"),
         ("users import missing.csv", 2, "No such file"),

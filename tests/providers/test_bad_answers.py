@@ -54,6 +54,9 @@ def test_a_token_that_is_not_signed_by_the_providers_key_is_refused(site, provid
         lambda claims: jwt.encode(claims, CLIENT_SECRET * 2, "HS256", {"kid": "first"}),
         lambda claims: jwt.encode(claims, key_named("a stranger's"), "RS256", {"kid": "first"}),
         lambda claims: jwt.encode(claims, key_named("a stranger's"), "RS256"),
+        lambda claims: jwt.encode(
+            claims, key_named("first"), "RS256", {"crit": ["extension"], "extension": 1}
+        ),
         *(
             lambda _, junk=junk: junk
             for junk in (None, 7, "a.b.c", "é", "\ud800", "W10.W10.", "eyJhbGciOltdfQ..")

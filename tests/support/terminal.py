@@ -4,11 +4,25 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from click.testing import CliRunner
 
 from authapp.cli import main
 from tests.support.servers import environment
+
+
+class _Runner(CliRunner):
+    """Gives `stdout`, `stderr` and, in `output`, both, which click does by itself only since 8.2."""
+
+    def __init__(self):
+        super().__init__()
+        self.mix_stderr = False
+
+    def invoke(self, *arguments, **options):
+        result = super().invoke(*arguments, **options)
+        output = result.output if hasattr(result, "output_bytes") else result.stderr + result.stdout
+        return SimpleNamespace(**vars(result), stdout=result.stdout, stderr=result.stderr, output=output)
 
 
 class Terminal:
@@ -21,7 +35,7 @@ class Terminal:
         variables = {name: str(value) for name, value in {**self.settings, **more}.items()}
         # With color, click leaves escapes in, as it does on a terminal.
         options = {"env": variables, "color": True, "catch_exceptions": False, "prog_name": "authapp"}
-        result = CliRunner().invoke(main, list(map(str, arguments)), stdin, **options)
+        result = _Runner().invoke(main, list(map(str, arguments)), stdin, **options)
         assert result.exit_code in (exits if isinstance(exits, tuple) else [exits]), result.output
         return result
 

@@ -44,6 +44,9 @@ def verify(token: str, keys: Sequence[Json], what: str) -> tuple[Json, Json] | N
         raise BadAnswer(f"its {what} is missing or malformed") from None
     if (algorithm := header.get("alg")) not in _ALGORITHMS:
         raise BadAnswer(f"its {what} is not signed with a public-key algorithm")
+    # RFC 7515 has a token refused for a critical extension that is not understood. PyJWT 2.8 lets it pass.
+    if "crit" in header:
+        raise BadAnswer(f"its {what} is missing or malformed")
     for key in keys:
         if header.get("kid") in (None, key.get("kid")) and key.get("use", "sig") == "sig":
             with contextlib.suppress(*_MALFORMED):
