@@ -8,18 +8,23 @@ drop_libpass = @! $(1)/bin/python -m pip show --quiet libpass 2>/dev/null || $(1
 # Between them, these use every dependency, both databases, Redis, gunicorn and the migrations.
 FLOOR_TESTS := \
 	tests/admin/test_overview.py tests/admin/test_user_search.py \
-	tests/api/test_bad_input.py tests/api/test_sign_in.py \
+	tests/api/test_bad_input.py tests/api/test_sign_in.py tests/api/test_spellings.py \
+	tests/api/test_access_tokens.py tests/binding/test_bad_proofs.py tests/databases/test_sharing.py \
+	tests/databases/test_outages.py tests/page_session/test_foreign_values.py tests/page_session/test_renewal.py \
 	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/importer/test_hash_schemes.py \
 	tests/importer/test_imported_hashes.py \
 	tests/databases/test_pooler.py tests/install/test_migrations.py tests/settings/test_settings.py \
 	tests/install/test_hash_libraries.py tests/settings/test_redis_tls.py tests/settings/test_redis_url.py \
 	tests/passkeys \
-	tests/operations/test_logs.py tests/operations/test_metrics.py tests/server/test_restarts.py \
+	tests/operations/test_logs.py tests/operations/test_metrics.py tests/proxy/test_what_proxies_send.py \
+	tests/server/test_cores.py tests/server/test_restarts.py::test_term_finishes_the_request_in_hand_and_exits_cleanly \
 	tests/pages/test_devices.py tests/accounts/test_second_factor.py tests/sessions/test_redis_failover.py \
 	tests/providers/test_bad_answers.py tests/providers/test_named_providers.py \
 	tests/embedding/test_mounting.py tests/other_backends/test_signing_keys.py \
 	tests/sessions/test_revocation.py tests/sessions/test_rotation.py tests/sessions/test_round_trips.py \
 	tests/sessions/test_shared_redis.py
+# The README's app and the guide's, then signing in, refreshing and signing out under gunicorn on both databases.
+MAIN_JOB_TESTS := tests/guides/test_flask_app.py tests/install/test_serving.py
 
 .PHONY: run test lint floors example notes screenshot faults bench pins record-release
 
@@ -35,8 +40,9 @@ lint: .venv/installed-dev  ## Style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-floors: .venv-floors/installed tests/node/node_modules  ## Part of the tests, on the lowest versions that pyproject.toml allows
+floors: .venv-floors/installed .venv-beside/installed tests/node/node_modules  ## Part of the tests, on the lowest versions allowed and beside an app's pins
 	.venv-floors/bin/pytest $(IN_PARALLEL) $(FLOOR_TESTS) $(ARGS)
+	.venv-beside/bin/pytest $(IN_PARALLEL) $(MAIN_JOB_TESTS) $(ARGS)
 
 example: .venv/installed  ## The single-page app, with an authapp of its own
 	$(BIN)/python examples/spa/run.py
@@ -81,7 +87,7 @@ record-release: .venv/installed-dev  ## Hold later code to the release at COMMIT
 	@touch $@
 
 # The test tools go in first, so that a floor replaces any package that they share with authapp. pip then complains
-# of joserfc, which Authlib's lowest version does not use.
+# of tools that these tests do not use. Blinker and Jinja are at the lowest that Flask allows.
 # The dry run shows that authapp installs beside Flask-Limiter, which puts a ceiling on redis.
 .venv-floors/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv-floors
@@ -89,8 +95,17 @@ record-release: .venv/installed-dev  ## Hold later code to the release at COMMIT
 	$(PYTHON) -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 		print(*(each.replace(">=", "==", 1) for each in project["dependencies"]), sep="\n")' > $(@D)/floors.txt
 	.venv-floors/bin/python $(PIP) --no-deps -r requirements-dev.txt
-	.venv-floors/bin/python $(PIP) -r $(@D)/floors.txt --editable .
+	.venv-floors/bin/python $(PIP) -r $(@D)/floors.txt blinker==1.6.2 jinja2==3.1.2 --editable .
 	.venv-floors/bin/python $(PIP) -r $(@D)/floors.txt --dry-run 'flask-limiter[redis]'
+	@touch $@
+
+# authapp goes in after the app's pins, with nothing to hold them. With no index, the last step fails if one has changed.
+.venv-beside/installed: pyproject.toml requirements-dev.txt tests/install/pins_of_an_app.txt
+	$(PYTHON) -m venv .venv-beside
+	.venv-beside/bin/python $(PIP) --no-deps -r requirements-dev.txt
+	.venv-beside/bin/python $(PIP) -r tests/install/pins_of_an_app.txt
+	.venv-beside/bin/python $(PIP) --editable .
+	.venv-beside/bin/python $(PIP) --no-index --dry-run -r tests/install/pins_of_an_app.txt
 	@touch $@
 
 # Without npm, the few tests that need these packages are skipped.
