@@ -35,8 +35,8 @@ from authapp.infra.webhooks import receiver_of
 from authapp.methods import METHODS
 from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
+from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.load import SETTING_NAMES
-from authapp.settings.model import usable_cores
 from authapp.web import account, admin, auth, operations, static_files
 from authapp.web.context import Site
 from authapp.web.middleware import errors

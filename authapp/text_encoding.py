@@ -1,11 +1,9 @@
-"""Decode a file that a person saved. What the file marks is believed; a code page is never guessed."""
+"""Tell the encoding of a file that a person saved, from its first bytes. A code page is never guessed."""
 
-import codecs
 import re
 
-# The name of an error handler. It leaves a mark where bytes make no text, so that the reader can name the line.
-MARK_ERRORS = "authapp.mark"
-codecs.register_error(MARK_ERRORS, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+# A decoder puts this where bytes make no text, so that the reader can name the line. No valid text holds it.
+UNDECODED = "\udcff"
 
 # UTF-32 first, because its little-endian mark starts with UTF-16's.
 _SIGNATURES = (
@@ -25,6 +23,6 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def first_undecoded(text: str) -> int | None:
-    """Where decoding with MARK_ERRORS went wrong. A NUL is the sign of UTF-16 appended to another encoding."""
-    found = re.search("[\0\udcff]", text)
+    """The position of the first UNDECODED or NUL. A NUL is the sign of UTF-16 appended to another encoding."""
+    found = re.search(f"[\0{UNDECODED}]", text)
     return found.start() if found else None

@@ -60,7 +60,7 @@ def generate(file: Path | None, key_type: str | None, webhook: bool) -> None:
     if webhook:
         if file or key_type:
             raise click.UsageError("--webhook takes neither a FILE nor --type.")
-        _print_env_lines(f"WEBHOOK_SECRET={servers.new_secret()}\n")
+        _print_env_lines(f"WEBHOOK_SECRET={servers.new_webhook_secret()}\n")
         return
     if file is None:
         if key_type:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 from authapp.errors import AuthappError
-from authapp.text_encoding import MARK_ERRORS, first_undecoded, marked_encoding
+from authapp.text_encoding import UNDECODED, first_undecoded, marked_encoding
 
 _MAX_DEPTH = 4
 _MAX_LISTED = 4
@@ -137,8 +137,9 @@ def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
     if _NOT_TEXT.match(data):
         raise UnreadableFile("This is a workbook or an archive. Save it as CSV, or unpack it.")
     encoding = marked_encoding(data) or given or "utf-8"
+    codecs.register_error("authapp.undecoded", lambda error: (UNDECODED, error.end))  # type: ignore[attr-defined]
     decoder = io.IncrementalNewlineDecoder(
-        codecs.getincrementaldecoder(encoding)(MARK_ERRORS), translate=True
+        codecs.getincrementaldecoder(encoding)("authapp.undecoded"), translate=True
     )
     while True:
         try:

@@ -1,4 +1,7 @@
-"""gevent and eventlet, which run all of a process's threads on one real thread, so that one that blocks stops all."""
+"""Work under gevent, and report when gevent or eventlet would stall the process.
+
+Both run all of a process's threads on one real thread, so one that blocks stops all.
+"""
 
 import functools
 import logging
@@ -36,7 +39,7 @@ def run_on_real_thread(work: Callable[[], T]) -> T:
 
 @functools.cache
 def report_if_waits_block(was_loaded_under_gevent: bool) -> None:
-    """Log why, now or as soon as gevent patches. It stops nothing: the process may be an app's, and it does serve."""
+    """Log an error if one wait would stop the whole process. Nothing raises, since the process may be a host's."""
     eventlet = sys.modules.get("eventlet.patcher")
     if eventlet and eventlet.is_monkey_patched("socket"):
         logger.error(_EVENTLET)

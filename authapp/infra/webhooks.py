@@ -27,7 +27,7 @@ from urllib.parse import quote, unquote_to_bytes, urlsplit
 from authapp.errors import SettingsError
 from authapp.infra import clock
 from authapp.settings import Settings
-from authapp.settings.servers import HOW_TO_MAKE_ONE
+from authapp.settings.servers import WEBHOOK_ADVICE
 
 # 410 means "stop sending", which only the operator can decide. The rest mean "slow down".
 _ASKS_FOR_A_PAUSE = (410, 429, 502, 503, 504)
@@ -117,7 +117,7 @@ def receiver_of(settings: Settings) -> Receiver | None:
     if not settings.webhook_url:
         return None
     if not settings.webhook_secret:
-        raise SettingsError(f"WEBHOOK_SECRET must be set with WEBHOOK_URL. {HOW_TO_MAKE_ONE}.")
+        raise SettingsError(f"WEBHOOK_SECRET must be set with WEBHOOK_URL. {WEBHOOK_ADVICE}.")
     return Receiver(settings.webhook_url, settings.webhook_secret)
 
 

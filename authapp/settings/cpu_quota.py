@@ -1,16 +1,24 @@
-"""The CPU quota of this process's control group on Linux, as `docker run --cpus` or systemd's CPUQuota sets it.
+"""Count the cores that this process can use.
 
-A process under a quota still sees every core of the machine.
+Under a CPU quota on Linux, as `docker run --cpus` or systemd's CPUQuota sets it, a process still sees every core.
 """
 
+import math
+import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _PROC = Path("/proc/self")
 
 
+def usable_cores() -> int:
+    """How many cores this process can keep busy: those that it may run on, or its CPU quota if that is less."""
+    seen = len(os.sched_getaffinity(os.getpid())) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(seen, math.ceil(cpu_quota() or seen))
+
+
 def cpu_quota() -> float | None:
-    """In cores, or None if there is no quota. A group is also held to those of the groups above it."""
+    """The quota in cores, if there is one: the lowest of this process's control group and those above it."""
     return min(filter(None, map(_quota_of, _groups())), default=None)
 
 

@@ -9,15 +9,16 @@ from pathlib import Path
 from dotenv.parser import Binding, parse_stream
 
 from authapp.errors import SettingsError
-from authapp.text_encoding import MARK_ERRORS, first_undecoded, marked_encoding
+from authapp.text_encoding import UNDECODED, first_undecoded, marked_encoding
 
 
 def read_env_file(path: Path) -> dict[str, str]:
-    """A `$` in a password stays a `$`. The last line for a name counts. Empty if there is no file."""
+    """The file's values by name, or none if it is missing. The last line for a name counts, and a `$` stays a `$`."""
     return dict(assignments_in(path))
 
 
 def assignments_in(path: Path) -> Iterator[tuple[str, str]]:
+    """Every name and value in the file, in order and with repeats."""
     if not os.path.isfile(path):  # noqa: PTH113
         return
     for binding in parse_stream(io.StringIO(_text_of(path), newline=None)):
@@ -35,13 +36,18 @@ def _text_of(path: Path) -> str:
 
 
 def decoded(data: bytes) -> str:
-    text = data.decode(marked_encoding(data) or "utf-8", MARK_ERRORS)
+    """The text of a small file, in which `first_undecoded` finds the bytes that made none."""
+    encoding = marked_encoding(data) or "utf-8"
+    if encoding.startswith("utf-8"):
+        text = re.sub("[\udc80-\udcff]", UNDECODED, data.decode(encoding, "surrogateescape"))
+    else:
+        text = data.decode(encoding, "replace").replace("\ufffd", UNDECODED)
     # Joining files leaves a byte-order mark between them, and Windows's `copy` a Ctrl-Z at the end.
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
 
 def _problem(binding: Binding) -> str | None:
-    """A comment may be in any code page. No message repeats the line, which may hold a secret."""
+    """What is wrong with a line, without repeating it, as it may hold a secret. A comment may be in any code page."""
     read = binding.original.string if binding.error else f"{binding.key}={binding.value}"
     if first_undecoded(read) is not None:
         return "this is not UTF-8, and its code page cannot be told. Save the whole file as UTF-8."
@@ -51,6 +57,6 @@ def _problem(binding: Binding) -> str | None:
 
 
 def _line_of(binding: Binding) -> int:
-    """A binding starts with the blank lines before it."""
+    """The number of a binding's own line. The parser counts from the blank lines before it."""
     text = binding.original.string
     return binding.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))

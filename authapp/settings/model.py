@@ -1,7 +1,5 @@
 """Every setting, with its default and its parser. docs/settings.md says what each one means."""
 
-import math
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,20 +10,12 @@ from urllib.parse import urlsplit
 
 from authapp.settings import origins, servers
 from authapp.settings import parsers as parse
-from authapp.settings.cpu_quota import cpu_quota
+from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.providers import Provider
 from authapp.settings.providers import names as parse_provider_names
 from authapp.settings.redis_url import redis_url as parse_redis_url
-from authapp.settings.servers import database_schema as parse_database_schema
-from authapp.settings.servers import database_url as parse_database_url
 
 SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
-
-
-def usable_cores() -> int:
-    """How many cores this process can keep busy: those that it may run on, or its CPU quota if that is less."""
-    seen = len(os.sched_getaffinity(os.getpid())) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(seen, math.ceil(cpu_quota() or seen))
 
 
 def _setting(parser: Callable[[str], object], default: str | None = None) -> Any:
@@ -36,8 +26,8 @@ def _setting(parser: Callable[[str], object], default: str | None = None) -> Any
 @dataclass(frozen=True, repr=False)
 class Settings:
     data_dir: Path = _setting(parse.path, "./instance")
-    database_url: str = _setting(parse_database_url)
-    database_schema: str | None = _setting(parse_database_schema)
+    database_url: str = _setting(servers.database_url)
+    database_schema: str | None = _setting(servers.database_schema)
     database_pool_size: int = _setting(parse.integer(2, 1000), "10")
     auto_migrate: bool = _setting(parse.switch, "true")
     redis_url: str | None = _setting(parse_redis_url)
@@ -77,7 +67,7 @@ class Settings:
     allow_registration: bool = _setting(parse.switch, "true")
     require_email_verification: bool = _setting(parse.switch, "false")
     require_mfa: bool = _setting(parse.switch, "false")
-    passkey_rp_id: str = _setting(origins.rp_id)
+    passkey_rp_id: str = _setting(origins.passkey_rp_id)
     providers: tuple[Provider, ...] = _setting(parse_provider_names, "")
 
     smtp_url: str | None = _setting(servers.smtp_url)
@@ -86,8 +76,8 @@ class Settings:
     app_name: str = _setting(parse.line, "authapp")
     theme_dir: Path | None = _setting(parse.existing_folder)
 
-    webhook_url: str | None = _setting(servers.url)
-    webhook_secret: tuple[bytes, ...] = _setting(servers.keys, "")
+    webhook_url: str | None = _setting(servers.webhook_url)
+    webhook_secret: tuple[bytes, ...] = _setting(servers.webhook_keys, "")
 
     retention: int = _setting(parse.duration, "60d")
     cleanup_interval: int = _setting(parse.positive_duration, "6h")
@@ -127,23 +117,23 @@ class Settings:
 
     @cached_property
     def app_link(self) -> str | None:
-        """Where the pages link back to."""
+        """The URL in the app that the account pages link back to."""
         return self.app_url or ("/" if self.is_mounted else None)
 
     @cached_property
     def app_origin(self) -> str | None:
-        """None unless APP_URL names one."""
+        """The origin of APP_URL, if it is more than a path."""
         url = urlsplit(self.app_url or "")
         return f"{url.scheme}://{url.netloc}" if url.netloc else None
 
     @cached_property
     def passkey_origins(self) -> tuple[str, ...]:
-        """Empty where browsers allow no passkeys. A port of * stands for any."""
-        usable = origins.usable_origins(self.passkey_rp_id, (self.public_origin, *self.allowed_origins))
+        """The origins on which passkeys work, which may be none. A port of * stands for any."""
+        usable = origins.passkey_origins(self.passkey_rp_id, (self.public_origin, *self.allowed_origins))
         return (*usable, "http://localhost:*") if self.guesses_public_url else usable
 
     def warnings(self) -> list[str]:
-        """What is allowed but unwise."""
+        """A sentence for each setting that is allowed but unwise."""
         found = []
         is_local = self.public_host in ("localhost", "127.0.0.1", "::1") or self.public_host.endswith(
             ".localhost"
@@ -168,6 +158,8 @@ class Settings:
 
 @dataclass(frozen=True, repr=False)
 class MountedSettings(Settings):
+    """The settings of an authapp that is mounted in a host app."""
+
     # Without PUBLIC_URL, `public_url` still names the issuer of tokens, but PORT says nothing of where the host is.
     guesses_public_url: bool = False
 

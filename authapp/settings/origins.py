@@ -1,8 +1,6 @@
-"""PUBLIC_URL and ALLOWED_ORIGINS.
+"""Parse the settings that say where the site is, as a browser would spell them.
 
-APP_URL and PAGE_COOKIE_PATH.
-
-PASSKEY_RP_ID, the domain that passkeys are made for, and the origins on which they work.
+They are PUBLIC_URL, ALLOWED_ORIGINS, APP_URL, PAGE_COOKIE_PATH and PASSKEY_RP_ID.
 """
 
 import re
@@ -15,6 +13,9 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 _WEB_SCHEMES = tuple(_DEFAULT_PORTS)
 _NEVER_A_PAGES_SCHEME = ("", "about", "blob", "data", "file", "ftp", "javascript", "ws", "wss")
 _LONGEST_HOST = 253
+_APP_URL = re.compile(r"((?i:https?)://[^/?#\\]+)?(/(?![/\\])[!-\[\]-~]*)?")
+# A last label that is a number would make it an IP address.
+_is_domain = re.compile(r"localhost|([a-z0-9_-]+\.)+[a-z][a-z0-9-]*").fullmatch
 
 
 def public_url(text: str) -> str:
@@ -49,28 +50,8 @@ def web_origin(text: str) -> str | None:
     return None if path else origin
 
 
-def _schemes_for(origin: str) -> tuple[str, ...]:
-    """A hybrid app or a browser extension serves its pages from a scheme of its own."""
-    scheme = origin.partition(":")[0].lower()
-    return _WEB_SCHEMES if scheme in _NEVER_A_PAGES_SCHEME else (scheme,)
-
-
-def _origin_and_path(text: str, allowed: str, schemes: tuple[str, ...] = _WEB_SCHEMES) -> tuple[str, str]:
-    """Spell the origin as a browser does in its Origin header."""
-    url = split_url(text, schemes, allowed)
-    host = url.hostname or ""
-    if url.query or url.fragment or "@" in url.netloc or not re.fullmatch(r"[a-z0-9._:-]+", host):
-        raise ValueError(f"must be {allowed}")
-    host = f"[{host}]" if ":" in host else host
-    port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"
-    return f"{url.scheme}://{host}{port}", url.path.rstrip("/")
-
-
-_URL = re.compile(r"((?i:https?)://[^/?#\\]+)?(/(?![/\\])[!-\[\]-~]*)?")
-
-
 def app_url(text: str) -> str:
-    match = _URL.fullmatch(text)
+    match = _APP_URL.fullmatch(text)
     origin = web_origin(match[1]) if match and match[1] else ""
     if not match or origin is None:
         raise ValueError("must be a path such as /notes, or an http:// or https:// URL, in ASCII")
@@ -88,11 +69,7 @@ def covers(cookie_path: str, path: str) -> bool:
     return cookie_path == "/" or f"{path}/".startswith(f"{cookie_path}/")
 
 
-# A last label that is a number would make it an IP address.
-_is_domain = re.compile(r"localhost|([a-z0-9_-]+\.)+[a-z][a-z0-9-]*").fullmatch
-
-
-def rp_id(text: str) -> str:
+def passkey_rp_id(text: str) -> str:
     if not _is_domain(text.lower()):
         raise ValueError(
             "must be a domain such as example.com, with no scheme or port, and not an IP address"
@@ -100,17 +77,35 @@ def rp_id(text: str) -> str:
     return text.lower()
 
 
-def passkeys_covers(domain: str, host: str) -> bool:
+def is_within(host: str, domain: str) -> bool:
+    """Whether a passkey made for `domain` works on `host`."""
     return host == domain or (domain != "localhost" and host.endswith(f".{domain}"))
 
 
-def usable_origins(domain: str, origins: Iterable[str]) -> tuple[str, ...]:
-    """Browsers allow passkeys only on the domain or below it, and only over https or on localhost."""
-    return tuple(origin for origin in origins if _is_domain(domain) and _is_usable(domain, origin))
+def passkey_origins(domain: str, origins: Iterable[str]) -> tuple[str, ...]:
+    """Those of `origins` on which browsers allow passkeys: on the domain or below, over https or on localhost."""
+    return tuple(origin for origin in origins if _is_domain(domain) and _allows_passkeys(domain, origin))
 
 
-def _is_usable(domain: str, origin: str) -> bool:
+def _allows_passkeys(domain: str, origin: str) -> bool:
     url = urlsplit(origin)
     host = url.hostname or ""
     is_local = url.scheme == "http" and host.rpartition(".")[2] == "localhost"
-    return (url.scheme == "https" or is_local) and passkeys_covers(domain, host)
+    return (url.scheme == "https" or is_local) and is_within(host, domain)
+
+
+def _schemes_for(origin: str) -> tuple[str, ...]:
+    """The schemes that `origin` may have. A hybrid app or a browser extension serves its pages from its own."""
+    scheme = origin.partition(":")[0].lower()
+    return _WEB_SCHEMES if scheme in _NEVER_A_PAGES_SCHEME else (scheme,)
+
+
+def _origin_and_path(text: str, allowed: str, schemes: tuple[str, ...] = _WEB_SCHEMES) -> tuple[str, str]:
+    """Split a URL into its origin, as a browser spells it in the Origin header, and its path."""
+    url = split_url(text, schemes, allowed)
+    host = url.hostname or ""
+    if url.query or url.fragment or "@" in url.netloc or not re.fullmatch(r"[a-z0-9._:-]+", host):
+        raise ValueError(f"must be {allowed}")
+    host = f"[{host}]" if ":" in host else host
+    port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"
+    return f"{url.scheme}://{host}{port}", url.path.rstrip("/")

@@ -69,12 +69,13 @@ def listed(text: str) -> tuple[str, ...]:
 
 
 def unquoted(text: str) -> str:
-    """Without the quotes that `docker run --env-file` and Windows's `set` leave around a value."""
+    """`text` without the quotes that `docker run --env-file` and Windows's `set` leave around a value."""
     match = re.fullmatch("\"([^\"]*)\"|'([^']*)'|\u201c([^\u201d]*)\u201d", text)
     return match[match.lastindex or 0].strip() if match else text
 
 
 def secrets(text: str) -> tuple[str, ...]:
+    """A list of secrets, of which the first signs and all verify."""
     if re.search("[\ud800-\udfff]", text):
         raise ValueError(f"must be UTF-8 text. {HOW_TO_MAKE_ONE}")
     values = listed(text)
@@ -124,11 +125,12 @@ def _existing(found: Path, is_right_kind: Callable[[Path], bool], kind: str) -> 
 
 
 def host(text: str) -> str:
-    """An IPv6 address may come in the brackets that it has in a URL."""
+    """A host to listen on. An IPv6 address may come in the brackets that it has in a URL."""
     return line(text).removeprefix("[").removesuffix("]")
 
 
 def split_url(text: str, schemes: tuple[str, ...], allowed: str) -> SplitResult:
+    """Split a URL that has a host and one of `schemes`. `allowed` says in the error what it has to be."""
     try:
         url = urlsplit(text)
         if url.scheme in schemes and url.hostname and url.port != 0:

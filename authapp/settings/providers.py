@@ -1,4 +1,4 @@
-"""PROVIDERS, and the settings of each provider that it names."""
+"""Parse PROVIDERS, and the settings of each provider that it names."""
 
 import re
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from authapp.settings import parsers
 Kind = Literal["openid", "google", "microsoft", "github"]
 
 # Gives the value of a setting, by its name and parser. Empty if it is not set.
-Reader = Callable[[str, Callable[[str], str]], str]
+_Reader = Callable[[str, Callable[[str], str]], str]
 
 SETTING_NAME = re.compile(r"PROVIDER_[A-Z0-9_]+_(ISSUER|LABEL|CLIENT_ID|CLIENT_SECRET|CLIENT_SECRET_FILE)")
 DISCOVERY_PATH = "/.well-known/openid-configuration"
@@ -61,7 +61,8 @@ def setting_names(name: str) -> list[str]:
     return [prefix_of(name) + ending for ending in endings]
 
 
-def provider(name: str, read: Reader) -> Provider:
+def provider(name: str, read: _Reader) -> Provider:
+    """Read one provider's settings. A well-known name brings its own label and issuer."""
     prefix = prefix_of(name)
     label, issuer, kind = _KNOWN.get(name, (name.capitalize(), "", "openid"))
     issuer = read(f"{prefix}ISSUER", _issuer) or issuer

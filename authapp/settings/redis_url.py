@@ -1,4 +1,4 @@
-"""REDIS_URL: one server, or the Sentinels that watch a group of them."""
+"""Parse REDIS_URL, which names one server or the Sentinels that watch a group of them."""
 
 import re
 import ssl
@@ -81,6 +81,8 @@ _NEEDS = {"ssl_keyfile": "ssl_certfile", "ssl_validate_ocsp_stapled": "ssl_keyfi
 
 @dataclass(frozen=True, slots=True)
 class RedisTarget:
+    """Where Redis is, and how to connect to it."""
+
     # Arguments for redis-py's connections, among them `connection_class` unless it is plain TCP.
     options: dict[str, Any] = field(repr=False)
     sentinels: tuple[Endpoint, ...] = ()

@@ -1,8 +1,6 @@
-"""DATABASE_URL, as libpq or SQLAlchemy would take it, and DATABASE_SCHEMA.
+"""Parse the settings for the database, the mail server and the webhook receiver.
 
-SMTP_URL and MAIL_FROM.
-
-WEBHOOK_URL and WEBHOOK_SECRET. No message repeats either, since the URL may hold a credential too.
+No error repeats a value, since each URL may hold a password.
 """
 
 import base64
@@ -13,32 +11,38 @@ from email.policy import SMTP
 from typing import Any
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
-from authapp.settings import parsers
-from authapp.settings.parsers import line, path, split_url, unquoted
+from authapp.settings.parsers import line, listed, path, split_url, unquoted
 
-_ALLOWED = "must be postgresql://user:password@host:5432/name or sqlite:///path/to/file.db"
+_DATABASE_RULE = "must be postgresql://user:password@host:5432/name or sqlite:///path/to/file.db"
 _POSTGRES_SCHEMES = ("postgres", "postgresql", "postgresql+psycopg", "postgresql+psycopg2")
 # A password may hold any character unencoded, so the servers come after the first @ that leaves a valid rest.
 _SERVER = r"(?:\[[^\]/?@]+\]|[^\[\]:,/?@]*)(?::[0-9]{0,5})?"
 _PLACE = rf"(?P<servers>{_SERVER}(?:,{_SERVER})*)(?:/(?P<name>[^?@]*))?(?:\?(?P<query>.*))?"
 _WITHOUT_LOGIN = rf"(?P<user>)(?P<password>){_PLACE}"
-_FORMS = (
+_POSTGRES_FORMS = (
     # Any @ is in an option's value.
     re.compile(rf"(?=[^@?]*/[^@?]*\?\w+=){_WITHOUT_LOGIN}"),
     re.compile(rf"(?P<user>[^:/?]*)(?::(?P<password>.*?))?@{_PLACE}"),
     re.compile(_WITHOUT_LOGIN),
 )
 
+_SMTP_SCHEMES = ("smtp", "smtp+starttls", "smtps")
+
+WEBHOOK_ADVICE = "Make one with `authapp keys generate --webhook`"
+_WEBHOOK_PREFIX = "whsec_"
+_WEBHOOK_KEY_BYTES = range(24, 65)
+
 
 def database_url(text: str) -> str:
+    """A URL that libpq or SQLAlchemy would take, in SQLAlchemy's spelling."""
     scheme, _, rest = text.partition("://")
     if not text.isprintable() or "%00" in text:
-        raise ValueError(f"{_ALLOWED}, with no control characters")
+        raise ValueError(f"{_DATABASE_RULE}, with no control characters")
     if scheme in _POSTGRES_SCHEMES:
         return _postgres_url(rest)
     if scheme == "sqlite" and rest.startswith("/") and _names_a_file(rest[1:].partition("?")[0]):
         return f"sqlite:///{path(rest[1:])}"
-    raise ValueError(_ALLOWED)
+    raise ValueError(_DATABASE_RULE)
 
 
 def database_schema(text: str) -> str:
@@ -52,9 +56,9 @@ def _names_a_file(text: str) -> bool:
 
 
 def _postgres_url(rest: str) -> str:
-    """In SQLAlchemy's spelling, which lists several servers, or a socket's folder, in the query."""
-    if not (parts := next(filter(None, (form.fullmatch(rest) for form in _FORMS)), None)):
-        raise ValueError(f"{_ALLOWED}. In a name or a password, write @ as %40 and / as %2F")
+    """Rebuild the URL from what follows its scheme. Several servers, or a socket's folder, go in the query."""
+    if not (parts := next(filter(None, (form.fullmatch(rest) for form in _POSTGRES_FORMS)), None)):
+        raise ValueError(f"{_DATABASE_RULE}. In a name or a password, write @ as %40 and / as %2F")
     hosts, ports = zip(*map(_host_and_port, parts["servers"].split(",")), strict=True)
     server, options = parts["servers"], parse_qsl(parts["query"] or "")
     if len(hosts) > 1 or "/" in hosts[0]:
@@ -69,11 +73,8 @@ def _postgres_url(rest: str) -> str:
 def _host_and_port(server: str) -> tuple[str, str]:
     host, port = server.rsplit(":", 1) if re.search(r":[0-9]*$", server) else (server, "")
     if port and not 0 < int(port) < 65536:
-        raise ValueError(f"{_ALLOWED}, with a port from 1 to 65535")
+        raise ValueError(f"{_DATABASE_RULE}, with a port from 1 to 65535")
     return unquote(host.strip("[]")), port
-
-
-_SCHEMES = ("smtp", "smtp+starttls", "smtps")
 
 
 def smtp_url(text: str) -> str:
@@ -83,13 +84,13 @@ def smtp_url(text: str) -> str:
     if not text.isprintable():
         raise ValueError(f"must be {allowed}")
     encoded = _with_login_encoded(text)
-    if not re.fullmatch(r"[\w.:%-]+", split_url(encoded, _SCHEMES, allowed).hostname or ""):
+    if not re.fullmatch(r"[\w.:%-]+", split_url(encoded, _SMTP_SCHEMES, allowed).hostname or ""):
         raise ValueError(f"must be {allowed}")
     return encoded
 
 
 def _with_login_encoded(url: str) -> str:
-    """Providers hand out passwords with `/`, `#` and `@` in them. The host is what follows the last `@`."""
+    """Percent-encode all before the last `@`, since mail services hand out passwords with `/`, `#` and `@`."""
     match = re.fullmatch(r"([^:]+://)(.*)(@[^@]*)", url)
     # Unless that one is in an option, as in `host?from=me@example.com`, and must not be given the password.
     if not match or re.match(r"([^/?#]*@)?[\w.-]+(:\d+)?/?\?\w+=", match[2]):
@@ -98,7 +99,7 @@ def _with_login_encoded(url: str) -> str:
 
 
 def mailbox(text: str) -> str:
-    """A name with a comma or other punctuation gets the quotes that a header needs."""
+    """One sender for the From header. A name with a comma or other punctuation gets the quotes that it needs."""
     named = re.fullmatch(r"([^<>]*)<([^<>]*)>", line(text))
     if _is_one_sender(text):
         return text
@@ -119,19 +120,13 @@ def _is_one_sender(text: str) -> bool:
     return not header.defects and bool(re.fullmatch(r"[!-?A-~]+@[!-?A-~]+", sender.addr_spec))
 
 
-HOW_TO_MAKE_ONE = "Make one with `authapp keys generate --webhook`"
-
-_PREFIX = "whsec_"
-_KEY_BYTES = range(24, 65)
+def new_webhook_secret() -> str:
+    return _WEBHOOK_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
 
 
-def new_secret() -> str:
-    return _PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
-
-
-def url(text: str) -> str:
+def webhook_url(text: str) -> str:
     allowed = "one http:// or https:// URL, with no space and no #"
-    parts = parsers.split_url(text, ("http", "https"), allowed)
+    parts = split_url(text, ("http", "https"), allowed)
     if not text.isprintable() or " " in text or "#" in text or ",http" in parts.netloc + parts.path:
         raise ValueError(f"must be {allowed}")
     try:
@@ -141,16 +136,18 @@ def url(text: str) -> str:
     return text
 
 
-def keys(text: str) -> tuple[bytes, ...]:
-    return tuple(map(_key, parsers.listed(text)))
+def webhook_keys(text: str) -> tuple[bytes, ...]:
+    return tuple(map(_webhook_key, listed(text)))
 
 
-def _key(secret: str) -> bytes:
-    encoded = secret.removeprefix(_PREFIX)
+def _webhook_key(secret: str) -> bytes:
+    encoded = secret.removeprefix(_WEBHOOK_PREFIX)
     try:
         key = base64.b64decode(encoded + "=" * (-len(encoded) % 4), validate=True)
     except ValueError:
         key = b""
-    if secret.startswith(_PREFIX) and len(key) in _KEY_BYTES:
+    if secret.startswith(_WEBHOOK_PREFIX) and len(key) in _WEBHOOK_KEY_BYTES:
         return key
-    raise ValueError(f"must be {_PREFIX} and 24 to 64 bytes in base64, or a list of such. {HOW_TO_MAKE_ONE}")
+    raise ValueError(
+        f"must be {_WEBHOOK_PREFIX} and 24 to 64 bytes in base64, or a list of such. {WEBHOOK_ADVICE}"
+    )

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from authapp.settings import cpu_quota
-from authapp.settings.model import usable_cores
+from authapp.settings.cpu_quota import usable_cores
 from tests.conftest import SECRETS
 from tests.support.servers import environment
 

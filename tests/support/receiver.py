@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import trustme
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from authapp.settings.servers import new_secret
+from authapp.settings.servers import new_webhook_secret
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Receiver:
     """`answer` takes a Request, and gives a status or the pieces of a raw reply. 204 counts as accepted."""
 
     def __init__(self, tls=False):
-        self.secret, self.port, self.authority = new_secret(), 0, trustme.CA() if tls else None
+        self.secret, self.port, self.authority = new_webhook_secret(), 0, trustme.CA() if tls else None
         self.requests, self.accepted, self.answer = [], [], lambda request: 204
         # While this is cleared, every sender is kept waiting.
         self.answering = threading.Event()

@@ -9,7 +9,7 @@ import pytest
 
 from authapp.flows.account.invitations import invite
 from authapp.methods.providers.protocol import client_of
-from authapp.settings.servers import new_secret
+from authapp.settings.servers import new_webhook_secret
 from tests.providers.steps import CONFIRM, LINK, entered, links_of
 from tests.support.authenticator import with_passkey
 from tests.support.backends import sqlite_only
@@ -87,7 +87,7 @@ def make_themed(make_site, release, provider, drawn):
 @pytest.fixture
 def webhooks(provider):
     """They wait, since the background jobs are off."""
-    return {"WEBHOOK_URL": f"{provider.url}/hooks", "WEBHOOK_SECRET": new_secret()}
+    return {"WEBHOOK_URL": f"{provider.url}/hooks", "WEBHOOK_SECRET": new_webhook_secret()}
 
 
 def draw_every_page(site, record, provider):

@@ -12,7 +12,7 @@ from authapp.domain.devices import Client
 from authapp.domain.users import Profile
 from authapp.errors import Refusal, SettingsError
 from authapp.flows.transaction import begin
-from authapp.settings.servers import new_secret
+from authapp.settings.servers import new_webhook_secret
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, outcome
 from tests.support.receiver import Receiver
@@ -74,7 +74,7 @@ def test_nothing_is_queued_without_a_url(make_site):
 
 
 def test_every_listed_secret_signs_and_a_wrong_one_is_refused(make_site, receiver, clock):
-    other = new_secret()
+    other = new_webhook_secret()
     wrong = make_site(WEBHOOK_SECRET=other)
     announce(wrong, ["ada"])
     deliver(wrong)
