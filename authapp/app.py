@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Mapping
 
-import jinja2
 from flask import Flask
 from werkzeug.routing import Map
 
@@ -21,7 +20,6 @@ from authapp.domain.tokens.refresh import RefreshTokenCodec
 from authapp.domain.tokens.signing_keys import signing_keys
 from authapp.flows.host_app import HostApp
 from authapp.flows.services import Services
-from authapp.infra import resources
 from authapp.infra.database import connections, schema
 from authapp.infra.database.connections import Database, extension
 from authapp.infra.database.placement import Placement
@@ -37,7 +35,7 @@ from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.load import SETTING_NAMES
-from authapp.web import account, admin, auth, operations, static_files
+from authapp.web import account, admin, auth, operations, theme
 from authapp.web.context import Site
 from authapp.web.middleware import errors
 from authapp.web.middleware.common_headers import CommonHeaders
@@ -45,7 +43,6 @@ from authapp.web.middleware.fast_lane import FastLane
 from authapp.web.middleware.metrics import Metrics
 from authapp.web.middleware.monitoring import Monitoring
 from authapp.web.middleware.request_checks import Request, RequestChecks
-from authapp.web.openapi import document as openapi
 
 logger = logging.getLogger(__name__)
 
@@ -128,15 +125,13 @@ def _add_web(app: Flask, site: Site) -> None:
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
     app.url_map = Map(merge_slashes=False)
-    app.jinja_options = {"trim_blocks": True, "lstrip_blocks": True}
-    app.jinja_loader = jinja2.FileSystemLoader(resources.search_path("templates", settings.theme_dir))
     app.before_request(RequestChecks(site).admit)
     errors.register(app)
     app.register_blueprint(auth.blueprint_with(part for method in METHODS for part in method.routes))
     app.register_blueprint(binding.routes)
     app.register_blueprint(account.blueprint_with(part for method in METHODS for part in method.pages))
-    for part in (admin, operations, openapi):
-        app.register_blueprint(part.blueprint)
-    static_files.register(app, settings)
+    for blueprint in (admin.blueprint, operations.blueprint, operations.openapi_blueprint):
+        app.register_blueprint(blueprint)
+    theme.register(app, settings)
     app.extensions["authapp.metrics"] = metrics = Metrics(settings) if settings.metrics_token else None
     app.wsgi_app = Monitoring(CommonHeaders(FastLane(app, site), settings), settings, metrics)  # type: ignore[method-assign]

@@ -7,7 +7,7 @@ from werkzeug import Response
 
 from authapp.binding.headers import ASKED
 from authapp.web.context import site
-from authapp.web.openapi.description import Answer, header
+from authapp.web.openapi import Answer, header
 
 ASKED_AGAIN = Answer(
     "The session is bound to a device, and the browser is to get a fresh proof first.",

@@ -11,7 +11,7 @@ from authapp.binding import keys
 from authapp.binding.headers import PROVE_PATH, REGISTER_PATH
 from authapp.errors import Refusal
 from authapp.web.context import services, site
-from authapp.web.openapi.description import Answer, Topic, described, parameter
+from authapp.web.openapi import Answer, Topic, described, parameter
 from authapp.web.responses import json_response, refusal_response
 
 routes = Blueprint("binding", __name__)

@@ -14,8 +14,8 @@ from authapp.flows.account import invitations
 from authapp.flows.operator import administer, host_sessions, overview
 from authapp.flows.operator import update_user as updating
 from authapp.flows.operator.administer import Operator
-from authapp.web.account.links import checked_next
 from authapp.web.context import client, site
+from authapp.web.next_urls import checked_next
 
 Check = TypeVar("Check", bound=Callable[[str, str | None], object])
 
@@ -111,9 +111,8 @@ def invite_user(
     """Mail a link that creates the account, even if registration is closed. `next` is where it leads afterwards."""
     _check_types(roles=roles)
     with ready_services() as services:
-        invitations.invite(
-            services, _the_app(), email, name=name, roles=roles, claims=claims, next_url=checked_next(next)
-        )
+        url = checked_next(next, services.settings)
+        invitations.invite(services, _the_app(), email, name=name, roles=roles, claims=claims, next_url=url)
 
 
 def before_registration(function: Check) -> Check:

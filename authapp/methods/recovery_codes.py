@@ -26,17 +26,12 @@ from authapp.flows.services import Services
 from authapp.flows.sign_in.method import Authentication, Fields, has_second_factor
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra.database.connections import metadata
-from authapp.web.account.forms import form_page
+from authapp.web import schemas
+from authapp.web.account.common import form_page
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import bearer_identity, client, services
 from authapp.web.method import WebMethod
-from authapp.web.openapi import replies
-from authapp.web.openapi.description import (
-    ACCESS_TOKEN,
-    Answer,
-    Topic,
-    described,
-)
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
 from authapp.web.responses import json_response
 
 _COUNT = 10
@@ -101,7 +96,7 @@ pages = Blueprint("second_factor", __name__)
     Topic.SECOND_FACTOR,
     "replaceRecoveryCodes",
     "Replace the recovery codes",
-    {200: Answer("The earlier codes no longer work.", replies.RecoveryCodes)},
+    {200: Answer("The earlier codes no longer work.", schemas.RecoveryCodes)},
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "mfa_not_set_up"],
 )

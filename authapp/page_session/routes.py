@@ -8,7 +8,7 @@ from authapp.web import navigation
 from authapp.web.auth.refresh import routes as routes
 from authapp.web.context import services, site
 from authapp.web.middleware.forgery import is_forged, refusal_of_forgery
-from authapp.web.openapi.description import Answer, Topic, described, header
+from authapp.web.openapi import Answer, Topic, described, header
 
 _ONWARD = {"Location": header("The next step, the page that asked, or the sign-in page.")}
 

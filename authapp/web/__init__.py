@@ -1,1 +1,1 @@
-"""HTTP only: parse the request, call one flow, respond."""
+"""The HTTP layer. A view reads the request, calls one flow and answers."""

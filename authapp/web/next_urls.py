@@ -6,6 +6,7 @@ from wsgiref.types import WSGIEnvironment
 
 from werkzeug import Request
 
+from authapp.errors import invalid
 from authapp.settings import Settings
 from authapp.settings.origins import web_origin
 
@@ -71,3 +72,11 @@ def adopt(environ: WSGIEnvironment, unverified: str | None, settings: Settings) 
     """For a `next` that came with a mailed link or in a JSON body, rather than in the query."""
     if url := safe_next(unverified, settings):
         environ[_IN_ENVIRON] = url
+
+
+def checked_next(unverified: str | None, settings: Settings) -> str | None:
+    """As `safe_next`, but a bad URL is refused: an invitation's sender would never learn that it was dropped."""
+    url = safe_next(unverified, settings)
+    if unverified and not url:
+        raise invalid("next", "next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
+    return url

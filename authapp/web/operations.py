@@ -1,4 +1,4 @@
-"""Routes for load balancers and other services."""
+"""The routes for load balancers and other services: health, metrics, public keys and the OpenAPI document."""
 
 import hmac
 
@@ -7,18 +7,15 @@ from flask import Blueprint, Response, current_app
 from authapp.binding.incidents import share_for_metrics
 from authapp.errors import Refusal
 from authapp.infra.database import schema
-from authapp.web.context import services, unverified_bearer_token
-from authapp.web.openapi import replies
-from authapp.web.openapi.description import (
-    METRICS_TOKEN,
-    Answer,
-    Topic,
-    described,
-    header,
-)
+from authapp.web import openapi, schemas
+from authapp.web.context import services, site, unverified_bearer_token
+from authapp.web.openapi import METRICS_TOKEN, Answer, Topic, described, header
 from authapp.web.responses import json_response
 
 blueprint = Blueprint("operations", __name__)
+openapi_blueprint = Blueprint("openapi", __name__)
+
+_KEEP_FIVE_MINUTES = [("Cache-Control", "public, max-age=300")]
 
 
 @blueprint.get("/healthz")
@@ -26,7 +23,7 @@ blueprint = Blueprint("operations", __name__)
     Topic.SERVICE,
     "getHealth",
     "Whether the process answers",
-    {200: Answer("It does.", replies.Health)},
+    {200: Answer("It does.", schemas.Health)},
     needs_database=False,
 )
 def healthz() -> Response:
@@ -38,7 +35,7 @@ def healthz() -> Response:
     Topic.SERVICE,
     "getReadiness",
     "Whether the node can serve",
-    {200: Answer("It can. Without Redis it is degraded, but everything works.", replies.Readiness)},
+    {200: Answer("It can. Without Redis it is degraded, but everything works.", schemas.Readiness)},
 )
 def readyz() -> Response:
     """Only the database decides: without Redis, everything still works."""
@@ -74,11 +71,28 @@ def metrics() -> Response:
     Topic.SERVICE,
     "getKeys",
     "The public keys that verify access tokens",
-    {200: Answer("A JWK set.", replies.KeySet, {"Cache-Control": header("How long it may be kept.")})},
+    {200: Answer("A JWK set.", schemas.KeySet, {"Cache-Control": header("How long it may be kept.")})},
     needs_database=False,
 )
 def jwks() -> Response:
-    return json_response(services().access_tokens.jwks, headers=[("Cache-Control", "public, max-age=300")])
+    return json_response(services().access_tokens.jwks, headers=_KEEP_FIVE_MINUTES)
+
+
+@openapi_blueprint.get("/openapi.json")
+@described(
+    Topic.SERVICE,
+    "getOpenApi",
+    "This document",
+    {200: Answer("OpenAPI 3.1.", schemas.Document)},
+    needs_database=False,
+)
+def show() -> Response:
+    settings, kept = services().settings, current_app.extensions
+    if "authapp.openapi" not in kept:
+        kept["authapp.openapi"] = openapi.build_document(
+            current_app, settings.public_url, settings.app_name, site().cookies.refresh.name
+        )
+    return json_response(kept["authapp.openapi"], headers=_KEEP_FIVE_MINUTES)
 
 
 def _is_redis_degraded() -> bool | None:

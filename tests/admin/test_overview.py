@@ -6,7 +6,7 @@ import pytest
 
 from authapp.domain import statistics
 from authapp.flows.operator import overview
-from authapp.web.admin.overview import chart_of
+from authapp.web.admin import chart_of
 from tests.admin.scene import ADMIN, add_events, add_sessions, add_users, words
 from tests.support.backends import sqlite_only
 from tests.support.site import DAY, MINUTE
@@ -90,5 +90,5 @@ def test_a_busy_chart_is_kept_for_five_minutes_and_the_page_says_so(site, admin,
 )
 def test_bars_are_to_scale_and_one_event_always_shows(values, top, heights):
     chart = chart_of(values)
-    assert (chart.top, [bar.height for bar in chart.bars]) == (top, heights)
-    assert all(bar.x + bar.width < 100 and bar.y + bar.height == 100 for bar in chart.bars)
+    assert (chart["top"], [bar["height"] for bar in chart["bars"]]) == (top, heights)
+    assert all(bar["x"] + bar["width"] < 100 and bar["y"] + bar["height"] == 100 for bar in chart["bars"])

@@ -20,9 +20,9 @@ from authapp.methods.passkeys.flows import Attempt
 from authapp.methods.passkeys.routes import routes as passkey_routes
 from authapp.methods.recovery_codes import show_codes
 from authapp.web import method
-from authapp.web.account.forms import done, form_page, typed
+from authapp.web.account.common import done, form_page, typed
 from authapp.web.account.viewer import Viewer, signed_in
-from authapp.web.admin.common import acting_as, admin_only
+from authapp.web.admin import acting_as, admin_only
 from authapp.web.context import client, services
 from authapp.web.method import WebMethod
 from authapp.web.responses import json_response

@@ -14,13 +14,13 @@ from authapp.flows.sign_in import pipeline as reauthentication
 from authapp.infra.clock import rfc3339
 from authapp.methods.passkeys import flows, store
 from authapp.methods.passkeys.messages import Assertion, NewCredential
+from authapp.web import openapi
 from authapp.web.auth.bodies import Body, LeadsBack, Name, StartsSession
 from authapp.web.auth.replies import token_response
 from authapp.web.context import adopt_next, bearer_identity, client, services
-from authapp.web.openapi import description
-from authapp.web.openapi.description import ACCESS_TOKEN, Answer, Topic, described, parameter
-from authapp.web.openapi.replies import Id, Reply
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
+from authapp.web.schemas import Id, Reply
 
 
 class PasskeyStep(Body):
@@ -114,7 +114,7 @@ def login_options() -> Response:
     Topic.PASSKEYS,
     "loginWithPasskey",
     "Sign in with a passkey, or finish a sign-in with one",
-    {200: description.TOKENS},
+    {200: openapi.TOKENS},
     body=PasskeyLogin,
     refusals=[
         *("challenge_invalid", "passkey_invalid", "passkey_unknown", "forbidden", "email_not_verified"),
@@ -148,7 +148,7 @@ def reauthenticate_options() -> Response:
     Topic.PASSKEYS,
     "reauthenticateWithPasskey",
     "Confirm with a passkey before a sensitive action",
-    {200: description.TOKENS},
+    {200: openapi.TOKENS},
     body=PasskeyAnswer,
     credentials=[ACCESS_TOKEN],
     refusals=["challenge_invalid", ("passkey_invalid", 403), ("passkey_unknown", 403)],
@@ -227,7 +227,7 @@ def rename(passkey_id: str) -> Response:
     Topic.PASSKEYS,
     "removePasskey",
     "Remove a passkey",
-    description.DONE,
+    openapi.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in", "forbidden"],
     parameters=_ID,

@@ -22,10 +22,17 @@ from authapp.flows.transaction import Transaction
 from authapp.infra.vault import SealedColumn
 from authapp.methods.password import flows
 from authapp.methods.password.routes import routes as password_routes
-from authapp.web.account.forms import done, form_page, typed
-from authapp.web.account.links import link_token, onward, open_invitation, open_link
-from authapp.web.account.links import pages as link_pages
-from authapp.web.account.sign_in import enter, front_door
+from authapp.web.account.common import (
+    after_link,
+    done,
+    form_page,
+    link_token,
+    open_invitation,
+    open_link,
+    typed,
+)
+from authapp.web.account.manage import link_pages
+from authapp.web.account.sign_in import page_for_visitors, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, requested_next, services
@@ -43,8 +50,8 @@ def register() -> ResponseReturnValue:
     if not services().settings.allow_registration:
         raise Refusal("registration_closed")
     if request.method == "POST":
-        return form_page("account/register.html", lambda: enter(create), next=requested_next())
-    return front_door("account/register.html")
+        return form_page("account/register.html", lambda: take_first_step(create), next=requested_next())
+    return page_for_visitors("account/register.html")
 
 
 @sign_in_pages.route("/accept-invitation", methods=["GET", "POST"])
@@ -54,7 +61,7 @@ def accept_invitation() -> ResponseReturnValue:
         return flows.accept_invitation(services(), client(), link_token(), password, name, SessionOptions())
 
     invitation = open_invitation()
-    return form_page("account/accept_invitation.html", lambda: enter(create), invitation=invitation)
+    return form_page("account/accept_invitation.html", lambda: take_first_step(create), invitation=invitation)
 
 
 @link_pages.route("/forgot-password", methods=["GET", "POST"])
@@ -70,7 +77,7 @@ def forgot() -> ResponseReturnValue:
 def reset() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
         flows.reset_password(services(), client(), link_token(), typed("new_password"))
-        return onward(owner, "password_reset")
+        return after_link(owner, "password_reset")
 
     owner = open_link(Purpose.RESET_PASSWORD)
     return form_page("account/reset_password.html", submit, email=owner.email)

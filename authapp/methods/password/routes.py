@@ -5,17 +5,12 @@ from flask import Blueprint, Response
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in import pipeline as reauthentication
 from authapp.methods.password import flows
+from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import mail_on_its_way, token_response
-from authapp.web.auth.sessions import routes as sign_in_routes
+from authapp.web.auth.sessions import sign_in_routes
 from authapp.web.context import adopt_next, bearer_identity, client, services
-from authapp.web.openapi import description, replies
-from authapp.web.openapi.description import (
-    ACCESS_TOKEN,
-    Answer,
-    Topic,
-    described,
-)
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
 from authapp.web.responses import json_response, no_content
 
 routes = Blueprint("passwords", __name__)
@@ -27,8 +22,8 @@ routes = Blueprint("passwords", __name__)
     "register",
     "Create an account and sign in",
     {
-        201: description.TOKENS,
-        202: Answer("REQUIRE_EMAIL_VERIFICATION is on: open the link first.", replies.Notice),
+        201: openapi.TOKENS,
+        202: Answer("REQUIRE_EMAIL_VERIFICATION is on: open the link first.", schemas.Notice),
     },
     body=bodies.Register,
     refusals=["weak_password", "registration_closed", "mfa_required", "email_taken", "rate_limited"],
@@ -47,7 +42,7 @@ def register() -> Response:
     Topic.SIGNING_IN,
     "acceptInvitation",
     "Create an account through an invitation, and sign in",
-    {201: description.TOKENS},
+    {201: openapi.TOKENS},
     body=bodies.AcceptInvitation,
     refusals=["link_invalid", "weak_password", "mfa_required", "email_taken"],
 )
@@ -64,7 +59,7 @@ def accept_invitation() -> Response:
     Topic.SIGNING_IN,
     "login",
     "Sign in with a password",
-    {200: description.TOKENS},
+    {200: openapi.TOKENS},
     body=bodies.Login,
     refusals=["invalid_credentials", "mfa_required", "email_not_verified", "rate_limited"],
 )
@@ -80,10 +75,10 @@ def login() -> Response:
     Topic.SIGNING_IN,
     "reauthenticate",
     "Confirm the password before a sensitive action",
-    {200: description.TOKENS},
+    {200: openapi.TOKENS},
     body=bodies.Reauthenticate,
     credentials=[ACCESS_TOKEN],
-    refusals=[description.WRONG_PASSWORD, description.WRONG_CODE, "mfa_required", "rate_limited"],
+    refusals=[openapi.WRONG_PASSWORD, openapi.WRONG_CODE, "mfa_required", "rate_limited"],
     description="This access token counts as recent. One from a later refresh does too, but only in this browser.",
 )
 def reauthenticate() -> Response:
@@ -97,10 +92,10 @@ def reauthenticate() -> Response:
     Topic.PASSWORDS,
     "changePassword",
     "Change the password, and end the other sessions",
-    description.DONE,
+    openapi.DONE,
     body=bodies.ChangePassword,
     credentials=[ACCESS_TOKEN],
-    refusals=["weak_password", description.WRONG_PASSWORD, "rate_limited"],
+    refusals=["weak_password", openapi.WRONG_PASSWORD, "rate_limited"],
 )
 def change() -> Response:
     identity, body = bearer_identity(), bodies.ChangePassword.parse()
@@ -113,7 +108,7 @@ def change() -> Response:
     Topic.PASSWORDS,
     "getPassword",
     "See whether the account has a password",
-    {200: Answer("Its state.", replies.PasswordStatus)},
+    {200: Answer("Its state.", schemas.PasswordStatus)},
     credentials=[ACCESS_TOKEN],
 )
 def status() -> Response:
@@ -125,7 +120,7 @@ def status() -> Response:
     Topic.PASSWORDS,
     "addPassword",
     "Give a password to an account that has none",
-    description.DONE,
+    openapi.DONE,
     body=bodies.AddPassword,
     credentials=[ACCESS_TOKEN],
     refusals=["weak_password", "reauthentication_required", "password_already_set"],
@@ -141,7 +136,7 @@ def add() -> Response:
     Topic.PASSWORDS,
     "removePassword",
     "Remove the password, if the account has another way in",
-    description.DONE,
+    openapi.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_way_in"],
 )
@@ -155,7 +150,7 @@ def remove() -> Response:
     Topic.PASSWORDS,
     "forgotPassword",
     "Mail a link that resets the password",
-    description.MAIL,
+    openapi.MAIL,
     body=bodies.EmailOnly,
     refusals=["rate_limited"],
 )
@@ -171,7 +166,7 @@ def forgot() -> Response:
     Topic.PASSWORDS,
     "resetPassword",
     "Choose a new password through a link, and end every session",
-    description.DONE,
+    openapi.DONE,
     body=bodies.ResetPassword,
     refusals=["link_invalid", "weak_password"],
 )

@@ -30,8 +30,8 @@ from authapp.page_session import resume
 from authapp.settings.origins import web_origin
 from authapp.settings.providers import Provider
 from authapp.web import method, navigation
-from authapp.web.account.forms import done, form_page, go_to, refused_page, typed
-from authapp.web.account.sign_in import enter, welcome
+from authapp.web.account.common import done, form_page, go_to, refused_page, typed
+from authapp.web.account.sign_in import after_sign_in, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import adopt_next, client, requested_next, services
@@ -259,7 +259,7 @@ def _code(provider: Provider) -> str:
 
 
 def _sign_in(provider: Provider, person: Person, authorization: AuthorizationRequest) -> ResponseReturnValue:
-    return enter(lambda: sign_in(services(), client(), provider, person, authorization))
+    return take_first_step(lambda: sign_in(services(), client(), provider, person, authorization))
 
 
 def _link(provider: Provider, person: Person, authorization: AuthorizationRequest) -> ResponseReturnValue:
@@ -270,7 +270,9 @@ def _link(provider: Provider, person: Person, authorization: AuthorizationReques
 def _confirm(provider: Provider, person: Person, authorization: AuthorizationRequest) -> ResponseReturnValue:
     ticket = flows.ticket_for(services(), authorization.identity, provider, person)
     try:
-        return welcome(flows.confirm(services(), client(), authorization.identity, provider, ticket, {}))
+        return after_sign_in(
+            flows.confirm(services(), client(), authorization.identity, provider, ticket, {})
+        )
     except Refusal as refusal:
         if refusal.code != "mfa_required":
             raise
@@ -285,7 +287,9 @@ _FINISH = {Purpose.SIGN_IN: _sign_in, Purpose.LINK: _link, Purpose.CONFIRM: _con
 @signed_in
 def finish_confirming(viewer: Viewer, name: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        return welcome(flows.confirm(services(), client(), viewer.identity, provider, ticket, request.form))
+        return after_sign_in(
+            flows.confirm(services(), client(), viewer.identity, provider, ticket, request.form)
+        )
 
     provider, ticket = provider_named(name), typed("ticket")
     return form_page(

@@ -27,16 +27,15 @@ from authapp.methods.providers.protocol.messages import BadAnswer, Unreachable
 from authapp.methods.providers.redirects import pages
 from authapp.settings.providers import Provider as providers_Provider
 from authapp.settings.providers import prefix_of
-from authapp.web import method
-from authapp.web.account.forms import done, form_page
+from authapp.web import method, openapi
+from authapp.web.account.common import done, form_page
 from authapp.web.account.viewer import Viewer, signed_in
-from authapp.web.admin.common import acting_as, admin_only
+from authapp.web.admin import acting_as, admin_only
 from authapp.web.context import bearer_identity, client, services
 from authapp.web.method import WebMethod
-from authapp.web.openapi import description
-from authapp.web.openapi.description import ACCESS_TOKEN, Answer, Topic, described, parameter
-from authapp.web.openapi.replies import Id, Reply
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
+from authapp.web.schemas import Id, Reply
 
 routes = Blueprint("providers", __name__)
 
@@ -97,7 +96,7 @@ def list_links() -> Response:
     Topic.ACCOUNT,
     "unlinkProvider",
     "Unlink an account at a provider",
-    description.DONE,
+    openapi.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in"],
     parameters=[parameter("link_id", "path", "The link's id.")],

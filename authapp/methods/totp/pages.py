@@ -24,7 +24,7 @@ from authapp.methods.totp import (
 from authapp.methods.totp import authenticators as set_up
 from authapp.methods.totp.authenticators import Enrollment, turn_on, vault_of
 from authapp.web import method
-from authapp.web.account.forms import done, form_page, typed
+from authapp.web.account.common import done, form_page, typed
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, services
 from authapp.web.method import WebMethod

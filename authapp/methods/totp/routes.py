@@ -8,15 +8,10 @@ from authapp.flows.account import credentials
 from authapp.methods import recovery_codes
 from authapp.methods.recovery_codes import routes
 from authapp.methods.totp import authenticators as set_up
+from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
 from authapp.web.context import bearer_identity, client, services
-from authapp.web.openapi import description, replies
-from authapp.web.openapi.description import (
-    ACCESS_TOKEN,
-    Answer,
-    Topic,
-    described,
-)
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
 from authapp.web.responses import json_response, no_content
 
 
@@ -25,7 +20,7 @@ from authapp.web.responses import json_response, no_content
     Topic.SECOND_FACTOR,
     "getSecondFactor",
     "See whether an authenticator app is set up",
-    {200: Answer("Its state.", replies.SecondFactor)},
+    {200: Answer("Its state.", schemas.SecondFactor)},
     credentials=[ACCESS_TOKEN],
 )
 def status() -> Response:
@@ -39,7 +34,7 @@ def status() -> Response:
     Topic.SECOND_FACTOR,
     "enrollSecondFactor",
     "Begin to set up an authenticator app",
-    {200: Answer("A secret, which counts once it is confirmed.", replies.Enrollment)},
+    {200: Answer("A secret, which counts once it is confirmed.", schemas.Enrollment)},
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required"],
 )
@@ -52,10 +47,10 @@ def enroll() -> Response:
     Topic.SECOND_FACTOR,
     "confirmSecondFactor",
     "Turn the second factor on with a first code",
-    {200: Answer("It is on.", replies.RecoveryCodes)},
+    {200: Answer("It is on.", schemas.RecoveryCodes)},
     body=bodies.CodeOnly,
     credentials=[ACCESS_TOKEN],
-    refusals=["reauthentication_required", description.WRONG_CODE, "mfa_not_set_up", "rate_limited"],
+    refusals=["reauthentication_required", openapi.WRONG_CODE, "mfa_not_set_up", "rate_limited"],
 )
 def confirm() -> Response:
     identity, body = bearer_identity(), bodies.CodeOnly.parse()
@@ -67,7 +62,7 @@ def confirm() -> Response:
     Topic.SECOND_FACTOR,
     "removeSecondFactor",
     "Turn the second factor off",
-    description.DONE,
+    openapi.DONE,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "forbidden", "last_way_in"],
 )

@@ -1,4 +1,4 @@
-"""The account blueprint: the pages under /account."""
+"""The account pages, under /account."""
 
 from collections.abc import Iterable
 
@@ -6,14 +6,14 @@ from flask import Blueprint, redirect, request, url_for
 from werkzeug import Response
 
 from authapp.web import navigation
-from authapp.web.account import activity, devices, links, security, sign_in, template_helpers
+from authapp.web.account import manage, sign_in
 
 
 def blueprint_with(methods_pages: Iterable[Blueprint]) -> Blueprint:
+    """All the account pages, with those that the sign-in methods add."""
     blueprint = Blueprint("account", __name__)
-    blueprint.record_once(lambda state: template_helpers.register(state.app))
     blueprint.before_request(_leave_the_apps_page)
-    for part in (sign_in.pages, devices.pages, activity.pages, security.pages, links.pages, *methods_pages):
+    for part in (sign_in.pages, *manage.BLUEPRINTS, *methods_pages):
         blueprint.register_blueprint(part, url_prefix="/account")
     for path in ("/account/", "/account", "/"):
         blueprint.get(path)(home)
@@ -22,14 +22,11 @@ def blueprint_with(methods_pages: Iterable[Blueprint]) -> Blueprint:
 
 
 def _leave_the_apps_page() -> Response | None:
-    """A link under htmx's hx-boost would put our page, without its styles, inside the app's."""
-    if (
-        "HX-Boosted" not in request.headers
-        or request.method != "GET"
-        or request.endpoint == "account.sign_in.logout"
-    ):
-        return None
-    return Response(headers={"HX-Redirect": navigation.requested_url()})
+    """Have htmx load a boosted link as a whole page. It would put ours, without its styles, inside the app's."""
+    is_boosted = "HX-Boosted" in request.headers and request.method == "GET"
+    if is_boosted and request.endpoint != "account.sign_in.logout":
+        return Response(headers={"HX-Redirect": navigation.requested_url()})
+    return None
 
 
 def home() -> Response:

@@ -1,7 +1,4 @@
-"""Sign this browser out, by a form or by a link.
-
-Pages that start this browser's session.
-"""
+"""The pages that sign a browser in, confirm a recent sign-in, and sign it out."""
 
 from collections.abc import Callable
 from urllib.parse import urlsplit
@@ -18,12 +15,114 @@ from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
 from authapp.page_session import resume
 from authapp.web import method, navigation
-from authapp.web.account.forms import done, form_page, go_to, typed
+from authapp.web.account.common import done, form_page, go_to, typed
 from authapp.web.account.viewer import Viewer, find_viewer, signed_in
 from authapp.web.context import client, requested_next, services, site
 from authapp.web.middleware.forgery import is_forged
 
+pages = Blueprint("sign_in", __name__)
 
+
+@pages.route("/login", methods=["GET", "POST"])
+def login() -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        options = SessionOptions(remember=bool(typed("remember")))
+        return take_first_step(lambda: pipeline.with_fields(services(), client(), request.form, options))
+
+    if request.method == "POST":
+        return form_page("account/login.html", submit, next=requested_next())
+    end_reason = review_account.why_browser_was_signed_out(services(), client())
+    return page_for_visitors("account/login.html", end_reason=end_reason)
+
+
+@pages.route("/login/code", methods=["GET", "POST"])
+def login_code() -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        try:
+            return after_sign_in(pipeline.finish(services(), client(), typed("mfa_token"), request.form))
+        except Refusal as refusal:
+            if refusal.code != "mfa_token_invalid":
+                raise
+            return done(".login", "sign_in_timed_out", next=requested_next())
+
+    if request.method != "POST":
+        return resume.to_login(requested_next())
+    return form_page("account/login_code.html", submit, **_second_step_variables(typed("mfa_token")))
+
+
+@pages.route("/confirm", methods=["GET", "POST"])
+@signed_in
+def confirm(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        return after_sign_in(
+            pipeline.reauthenticate_with_fields(services(), client(), viewer.identity, request.form)
+        )
+
+    needs_code = credentials.is_on(services(), viewer.user.id)
+    variables = method.variables_for(viewer.user)
+    return form_page(
+        "account/confirm.html", submit, needs_code=needs_code, cancel_url=_cancel_url(), **variables
+    )
+
+
+def _cancel_url() -> str | None:
+    """Where Cancel leads: back to the app that asked, but not to a page of ours, which would only ask again."""
+    url, ours = requested_next(), f"{request.script_root}/account/"
+    if url and url.startswith("/") and not url.startswith(ours) and services().settings.guards_pages:
+        # So would a page of the host's that needs a recent sign-in.
+        return services().settings.app_link
+    return None if not url or url.removeprefix(services().settings.public_origin).startswith(ours) else url
+
+
+def page_for_visitors(template: str, **context: object) -> ResponseReturnValue:
+    """Show a page that begins a sign-in, or send on a browser that already has a session."""
+    # Whoever sends prompt=login has found the session unusable, and would only send the browser back here.
+    if request.args.get("prompt") != "login":
+        # The host's pages do not take version 0.1's cookie, and would send it straight back.
+        if find_viewer(for_account_page=not (requested_next() and services().settings.guards_pages)):
+            return redirect(resume.destination())
+        if resuming := resume.before_asking_for_a_password():
+            return resuming
+    response = make_response(render_template(template, next=requested_next(), **context))
+    # The form that follows then names a phone's model, which Chrome leaves out of the user agent.
+    response.headers["Accept-CH"] = "Sec-CH-UA-Model"
+    # The browser gets its device id before the form is sent, so that a double click still leaves one session.
+    if not client().device_id:
+        response.headers.add(*site().cookies.marking(ids.new_secret()))
+    return response
+
+
+def take_first_step(first_step: Callable[[], Grant | None]) -> ResponseReturnValue:
+    """Begin a sign-in, and lead on to its second step or its end. With no grant, a mailed link comes next."""
+    try:
+        grant = first_step()
+    except Refusal as refusal:
+        if refusal.code != "mfa_required":
+            raise
+        return render_template(
+            "account/login_code.html", **_second_step_variables(refusal.details["mfa_token"])
+        )
+    return after_sign_in(grant) if grant else done(".login", "check_mail", next=requested_next())
+
+
+def _second_step_variables(mfa_token: str) -> dict[str, object]:
+    user, enrollment = pipeline.waiting_sign_in(services(), mfa_token)
+    variables = method.variables_for(user) if user else {}
+    return {"mfa_token": mfa_token, "enrollment": enrollment, "next": requested_next(), **variables}
+
+
+def after_sign_in(grant: Grant) -> ResponseReturnValue:
+    """Set the session's cookies and send the browser on, showing any new recovery codes first."""
+    cookies = site().cookies.granting(grant)
+    if not grant.recovery_codes:
+        return go_to(resume.destination(), cookies)
+    page = render_template(
+        "account/recovery_codes.html", codes=grant.recovery_codes, next=resume.destination()
+    )
+    return page, cookies
+
+
+@pages.route("/logout", methods=["GET", "POST"])
 def logout() -> ResponseReturnValue:
     if request.method != "POST" and not _is_own_link():
         # A browser throws away a prefetch that failed, and so asks again at the click.
@@ -62,101 +161,3 @@ def _came_from_us() -> bool:
     except ValueError:
         return False
     return path.startswith((resume.own_url("/account/"), resume.own_url("/auth/")))
-
-
-pages = Blueprint("sign_in", __name__)
-pages.add_url_rule("/logout", view_func=logout, methods=["GET", "POST"])
-
-
-@pages.route("/login", methods=["GET", "POST"])
-def login() -> ResponseReturnValue:
-    def submit() -> ResponseReturnValue:
-        options = SessionOptions(remember=bool(typed("remember")))
-        return enter(lambda: pipeline.with_fields(services(), client(), request.form, options))
-
-    if request.method == "POST":
-        return form_page("account/login.html", submit, next=requested_next())
-    end_reason = review_account.why_browser_was_signed_out(services(), client())
-    return front_door("account/login.html", end_reason=end_reason)
-
-
-@pages.route("/login/code", methods=["GET", "POST"])
-def login_code() -> ResponseReturnValue:
-    def submit() -> ResponseReturnValue:
-        try:
-            return welcome(pipeline.finish(services(), client(), typed("mfa_token"), request.form))
-        except Refusal as refusal:
-            if refusal.code != "mfa_token_invalid":
-                raise
-            return done(".login", "sign_in_timed_out", next=requested_next())
-
-    if request.method != "POST":
-        return resume.to_login(requested_next())
-    return form_page("account/login_code.html", submit, **_second_step(typed("mfa_token")))
-
-
-@pages.route("/confirm", methods=["GET", "POST"])
-@signed_in
-def confirm(viewer: Viewer) -> ResponseReturnValue:
-    def submit() -> ResponseReturnValue:
-        return welcome(
-            pipeline.reauthenticate_with_fields(services(), client(), viewer.identity, request.form)
-        )
-
-    needs_code = credentials.is_on(services(), viewer.user.id)
-    variables = method.variables_for(viewer.user)
-    return form_page(
-        "account/confirm.html", submit, needs_code=needs_code, cancel_url=_cancel_url(), **variables
-    )
-
-
-def _cancel_url() -> str | None:
-    """Back to the app that asked, but not to a page of ours, which would only ask again."""
-    url, ours = requested_next(), f"{request.script_root}/account/"
-    if url and url.startswith("/") and not url.startswith(ours) and services().settings.guards_pages:
-        # So would a page of the host's that needs a recent sign-in.
-        return services().settings.app_link
-    return None if not url or url.removeprefix(services().settings.public_origin).startswith(ours) else url
-
-
-def front_door(template: str, **context: object) -> ResponseReturnValue:
-    # Whoever sends prompt=login has found the session unusable, and would only send the browser back here.
-    if request.args.get("prompt") != "login":
-        # The host's pages do not take version 0.1's cookie, and would send it straight back.
-        if find_viewer(for_account_page=not (requested_next() and services().settings.guards_pages)):
-            return redirect(resume.destination())
-        if resuming := resume.before_asking_for_a_password():
-            return resuming
-    response = make_response(render_template(template, next=requested_next(), **context))
-    # The form that follows then names a phone's model, which Chrome leaves out of the user agent.
-    response.headers["Accept-CH"] = "Sec-CH-UA-Model"
-    # Marked before the form is sent, so that a double click still leaves one session.
-    if not client().device_id:
-        response.headers.add(*site().cookies.marking(ids.new_secret()))
-    return response
-
-
-def enter(first_step: Callable[[], Grant | None]) -> ResponseReturnValue:
-    try:
-        grant = first_step()
-    except Refusal as refusal:
-        if refusal.code != "mfa_required":
-            raise
-        return render_template("account/login_code.html", **_second_step(refusal.details["mfa_token"]))
-    return welcome(grant) if grant else done(".login", "check_mail", next=requested_next())
-
-
-def _second_step(mfa_token: str) -> dict[str, object]:
-    user, enrollment = pipeline.waiting_sign_in(services(), mfa_token)
-    variables = method.variables_for(user) if user else {}
-    return {"mfa_token": mfa_token, "enrollment": enrollment, "next": requested_next(), **variables}
-
-
-def welcome(grant: Grant) -> ResponseReturnValue:
-    cookies = site().cookies.granting(grant)
-    if not grant.recovery_codes:
-        return go_to(resume.destination(), cookies)
-    page = render_template(
-        "account/recovery_codes.html", codes=grant.recovery_codes, next=resume.destination()
-    )
-    return page, cookies

@@ -11,9 +11,9 @@ from authapp.web.auth import account, admin, gate, sessions
 def blueprint_with(methods_routes: Iterable[Blueprint]) -> Blueprint:
     blueprint = Blueprint("auth", __name__, url_prefix="/auth")
     for part in (
-        sessions.routes,
+        sessions.sign_in_routes,
         routes.routes,
-        sessions.sessions_routes,
+        sessions.routes,
         gate.routes,
         account.routes,
         admin.routes,

@@ -8,16 +8,11 @@ from authapp.flows.account import profile as change_email
 from authapp.flows.account import profile as change_name
 from authapp.flows.account import profile as verify_email
 from authapp.flows.sessions.grants import current_user
+from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import mail_on_its_way, signed_out
 from authapp.web.context import adopt_next, bearer_identity, client, services
-from authapp.web.openapi import description, replies
-from authapp.web.openapi.description import (
-    ACCESS_TOKEN,
-    Answer,
-    Topic,
-    described,
-)
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
 from authapp.web.responses import json_response, no_content
 
 routes = Blueprint("account", __name__)
@@ -28,7 +23,7 @@ routes = Blueprint("account", __name__)
     Topic.ACCOUNT,
     "getProfile",
     "Read the account",
-    {200: Answer("The user, as the database has them now.", replies.User)},
+    {200: Answer("The user, as the database has them now.", schemas.User)},
     credentials=[ACCESS_TOKEN],
 )
 def profile() -> Response:
@@ -40,7 +35,7 @@ def profile() -> Response:
     Topic.ACCOUNT,
     "updateProfile",
     "Change the name",
-    {200: Answer("The user, as they are now.", replies.User)},
+    {200: Answer("The user, as they are now.", schemas.User)},
     body=bodies.UpdateProfile,
     credentials=[ACCESS_TOKEN],
     refusals=["rate_limited"],
@@ -57,7 +52,7 @@ def update() -> Response:
     Topic.ACCOUNT,
     "deleteAccount",
     "Delete the account and its data",
-    description.SIGNED_OUT,
+    openapi.SIGNED_OUT,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_admin", "user_in_use"],
 )
@@ -70,7 +65,7 @@ def delete() -> Response:
     Topic.ACCOUNT,
     "changeEmail",
     "Mail a link to a new email address",
-    description.MAIL,
+    openapi.MAIL,
     body=bodies.EmailOnly,
     credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "rate_limited"],
@@ -87,7 +82,7 @@ def request_email_change() -> Response:
     Topic.ACCOUNT,
     "confirmEmailChange",
     "Move the account to the new email address",
-    description.DONE,
+    openapi.DONE,
     body=bodies.TokenOnly,
     refusals=["link_invalid", "email_taken"],
 )
@@ -101,7 +96,7 @@ def confirm_email_change() -> Response:
     Topic.ACCOUNT,
     "verifyEmail",
     "Confirm the account's email address",
-    description.DONE,
+    openapi.DONE,
     body=bodies.TokenOnly,
     refusals=["link_invalid"],
 )
@@ -115,7 +110,7 @@ def verify() -> Response:
     Topic.ACCOUNT,
     "resendVerification",
     "Mail another link that confirms the email address",
-    description.MAIL,
+    openapi.MAIL,
     body=bodies.LeadsBack,
     credentials=[ACCESS_TOKEN],
     refusals=["rate_limited"],

@@ -20,12 +20,12 @@ from authapp.flows.account import invitations
 from authapp.flows.operator import administer, host_sessions, overview, update_user
 from authapp.flows.operator.administer import Operator
 from authapp.infra.clock import rfc3339
-from authapp.web.account.links import checked_next
+from authapp.web import openapi, schemas
 from authapp.web.auth.bodies import Email, Name, NewPassword, StrictBody
 from authapp.web.auth.replies import session_json
 from authapp.web.context import client, services, unverified_bearer_token
-from authapp.web.openapi import description, replies
-from authapp.web.openapi.description import SERVICE_TOKEN, Answer, Topic, described, parameter
+from authapp.web.next_urls import checked_next
+from authapp.web.openapi import SERVICE_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
 
 Claims = Annotated[
@@ -71,7 +71,7 @@ class UpdateUser(StrictBody):
 routes = Blueprint("admin", __name__, url_prefix="/admin")
 
 _USUAL_LIMIT, _MAX_LIMIT = 100, 1000
-_USER = Answer("The user.", replies.User)
+_USER = Answer("The user.", schemas.User)
 _LIMIT = {"type": "integer", "minimum": 1, "maximum": _MAX_LIMIT}
 
 _described = partial(described, Topic.ADMINISTRATION, credentials=[SERVICE_TOKEN], is_strict=True)
@@ -91,7 +91,7 @@ def require_service_token() -> None:
 @_described(
     "listUsers",
     "List users, in order of email address",
-    {200: Answer("One page.", replies.Users)},
+    {200: Answer("One page.", schemas.Users)},
     parameters=[
         parameter("search", "query", "An id or external id, or part of an email address or a name."),
         parameter("email", "query", "A whole email address."),
@@ -142,7 +142,7 @@ def update(user_id: str) -> Response:
 
 
 @routes.delete("/users/<user_id>")
-@_described_for_user("deleteUser", "Delete a user", description.DONE, refusals=["last_admin", "user_in_use"])
+@_described_for_user("deleteUser", "Delete a user", openapi.DONE, refusals=["last_admin", "user_in_use"])
 def delete(user_id: str) -> Response:
     administer.delete_user(services(), _the_app(), user_id)
     return no_content()
@@ -150,7 +150,7 @@ def delete(user_id: str) -> Response:
 
 @routes.get("/users/<user_id>/sessions")
 @_described_for_user(
-    "listUserSessions", "List a user's live sessions", {200: Answer("By last use.", replies.Sessions)}
+    "listUserSessions", "List a user's live sessions", {200: Answer("By last use.", schemas.Sessions)}
 )
 def sessions(user_id: str) -> Response:
     live = host_sessions.live_sessions(services(), overview.user_with_id(services(), user_id).id)
@@ -158,7 +158,7 @@ def sessions(user_id: str) -> Response:
 
 
 @routes.delete("/users/<user_id>/sessions")
-@_described_for_user("endUserSessions", "Sign a user out everywhere", description.DONE)
+@_described_for_user("endUserSessions", "Sign a user out everywhere", openapi.DONE)
 def sign_out(user_id: str) -> Response:
     administer.sign_out_user(services(), _the_app(), user_id)
     return no_content()
@@ -168,13 +168,13 @@ def sign_out(user_id: str) -> Response:
 @_described(
     "inviteUser",
     "Mail an invitation, in place of any earlier one",
-    {201: Answer("The invitation. Its link is in the mail alone.", replies.Invitation)},
+    {201: Answer("The invitation. Its link is in the mail alone.", schemas.Invitation)},
     body=InviteUser,
     refusals=["email_taken", "rate_limited"],
 )
 def invite_user() -> Response:
     fields = InviteUser.parse().model_dump()
-    next_url = checked_next(fields.pop("next"))
+    next_url = checked_next(fields.pop("next"), services().settings)
     sent = invitations.invite(services(), _the_app(), **fields, next_url=next_url)
     body = {"email": sent.email, "name": sent.name, "roles": sent.roles, "claims": sent.claims}
     return json_response({**body, "expires_at": rfc3339(sent.expires_at)}, 201)

@@ -14,7 +14,7 @@ from authapp.web import navigation
 from authapp.web.context import services, site
 from authapp.web.middleware.forgery import may_be_forged_change, refusal_of_forgery
 from authapp.web.next_urls import safe_next
-from authapp.web.openapi.description import Answer, Topic, described, header, parameter
+from authapp.web.openapi import Answer, Topic, described, header, parameter
 from authapp.web.responses import refusal_response
 
 logger = logging.getLogger(__name__)

@@ -9,17 +9,12 @@ from authapp.errors import Refusal, invalid
 from authapp.flows.sessions import refresh as rotation
 from authapp.flows.sessions import sign_out
 from authapp.page_session import renewal
+from authapp.web import openapi
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import signed_out_of, token_response
 from authapp.web.context import bearer_token_if_any, client, site
 from authapp.web.middleware.request_checks import has_body
-from authapp.web.openapi import description
-from authapp.web.openapi.description import (
-    REFRESH_COOKIE,
-    Topic,
-    described,
-    parameter,
-)
+from authapp.web.openapi import REFRESH_COOKIE, Topic, described, parameter
 from authapp.web.responses import refusal_response
 
 routes = Blueprint("refresh", __name__)
@@ -32,7 +27,7 @@ KEY_LENGTHS = range(16, 256)
     Topic.SESSIONS,
     "refresh",
     "Exchange the refresh token for new tokens",
-    {200: description.TOKENS, 307: ASKED_AGAIN},
+    {200: openapi.TOKENS, 307: ASKED_AGAIN},
     body=bodies.Refresh,
     credentials=[REFRESH_COOKIE, None],
     refusals=[
@@ -82,7 +77,7 @@ def refresh() -> ResponseReturnValue:
     Topic.SESSIONS,
     "logoutByRefreshToken",
     "Sign out without an access token",
-    {**description.SIGNED_OUT, 307: ASKED_AGAIN},
+    {**openapi.SIGNED_OUT, 307: ASKED_AGAIN},
     body=bodies.RefreshTokenInBody,
     credentials=[REFRESH_COOKIE, None],
     refusals=["refresh_token_invalid", "access_token_expired", *PROOF_REFUSALS],

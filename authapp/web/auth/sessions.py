@@ -11,6 +11,7 @@ from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.browser_cookies import NO_COOKIES
 from authapp.flows.sessions.grants import authenticate
 from authapp.flows.sign_in import pipeline
+from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of, token_response
 from authapp.web.context import (
@@ -20,26 +21,22 @@ from authapp.web.context import (
     services,
     unverified_bearer_token,
 )
-from authapp.web.openapi import description, replies
-from authapp.web.openapi.description import (
-    ACCESS_TOKEN,
-    Answer,
-    Topic,
-    described,
-    header,
-    parameter,
-)
+from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, header, parameter
 from authapp.web.responses import json_response, no_content, response_of
 
-routes = Blueprint("sign_in", __name__)
+routes = Blueprint("sessions", __name__)
+# It has the second step of a sign-in here. The methods add their routes for the first.
+sign_in_routes = Blueprint("sign_in", __name__)
+
+_SESSION_ID = parameter("session_id", "path", "From the list of sessions. Another user's is 404.")
 
 
-@routes.post("/login/totp")
+@sign_in_routes.post("/login/totp")
 @described(
     Topic.SIGNING_IN,
     "loginWithCode",
     "Finish a sign-in with the second factor",
-    {200: description.TOKENS},
+    {200: openapi.TOKENS},
     body=bodies.LoginCode,
     refusals=["mfa_token_invalid", "invalid_code", "rate_limited"],
 )
@@ -48,13 +45,8 @@ def login_with_code() -> Response:
     return token_response(pipeline.finish(services(), client(), body.mfa_token, {"code": body.code}))
 
 
-sessions_routes = Blueprint("sessions", __name__)
-
-_SESSION_ID = parameter("session_id", "path", "From the list of sessions. Another user's is 404.")
-
-
 # Some proxies ask with the method of the request that they are guarding.
-@sessions_routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
+@routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
 @described(
     Topic.SESSIONS,
     "verify",
@@ -62,7 +54,7 @@ _SESSION_ID = parameter("session_id", "path", "From the list of sessions. Anothe
     {
         200: Answer(
             "The token's claims.",
-            replies.Claims,
+            schemas.Claims,
             {
                 "X-Auth-User-Id": header("The user's id."),
                 "X-Auth-Email": header("The user's email address, percent-encoded where it is not ASCII."),
@@ -85,12 +77,12 @@ def verify() -> Response:
     return response_of(claims_reply(authenticate(services(), unverified_bearer_token())))
 
 
-@sessions_routes.post("/logout")
+@routes.post("/logout")
 @described(
     Topic.SESSIONS,
     "logout",
     "Sign out",
-    description.SIGNED_OUT,
+    openapi.SIGNED_OUT,
     body=bodies.RefreshTokenInBody,
     credentials=[ACCESS_TOKEN, None],
     refusals=[
@@ -108,12 +100,12 @@ def logout() -> Response:
     return signed_out_of(ended, sent_in_body=bool(in_body))
 
 
-@sessions_routes.post("/logout-all")
+@routes.post("/logout-all")
 @described(
     Topic.SESSIONS,
     "logoutAll",
     "Sign out everywhere",
-    description.SIGNED_OUT,
+    openapi.SIGNED_OUT,
     body=bodies.LogoutAll,
     credentials=[ACCESS_TOKEN],
     is_strict=True,
@@ -124,12 +116,12 @@ def logout_all() -> Response:
     return no_content() if body.keep_current else signed_out(transport)
 
 
-@sessions_routes.get("/sessions")
+@routes.get("/sessions")
 @described(
     Topic.SESSIONS,
     "listSessions",
     "List the signed-in devices",
-    {200: Answer("The live sessions.", replies.Sessions)},
+    {200: Answer("The live sessions.", schemas.Sessions)},
     credentials=[ACCESS_TOKEN],
 )
 def list_sessions() -> Response:
@@ -138,12 +130,12 @@ def list_sessions() -> Response:
     return json_response({"sessions": [session_json(session, identity.session_id) for session in found]})
 
 
-@sessions_routes.patch("/sessions/<session_id>")
+@routes.patch("/sessions/<session_id>")
 @described(
     Topic.SESSIONS,
     "renameSession",
     "Name a device",
-    {200: Answer("The session.", replies.Session)},
+    {200: Answer("The session.", schemas.Session)},
     body=bodies.RenameDevice,
     credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
@@ -155,12 +147,12 @@ def rename_session(session_id: str) -> Response:
     return json_response(session_json(session, identity.session_id))
 
 
-@sessions_routes.delete("/sessions/<session_id>")
+@routes.delete("/sessions/<session_id>")
 @described(
     Topic.SESSIONS,
     "revokeSession",
     "Sign a device out",
-    description.SIGNED_OUT,
+    openapi.SIGNED_OUT,
     credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
     parameters=[_SESSION_ID],

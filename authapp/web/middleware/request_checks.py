@@ -8,7 +8,7 @@ from flask import current_app, request
 from authapp.errors import Refusal
 from authapp.web.context import Site
 from authapp.web.middleware.forgery import is_forged, refusal_of_forgery
-from authapp.web.openapi.description import operation_of
+from authapp.web.openapi import operation_of
 
 MAX_BODY_BYTES = 64 * 1024
 # Where the fast lane leaves an exception, for Flask to answer.

@@ -1,4 +1,7 @@
-"""The shapes of the JSON that routes answer with. Routes build plain dicts, for speed; tests hold the two together."""
+"""The schemas of the JSON that routes answer with, for the OpenAPI document, which shows their docstrings too.
+
+Routes build plain dicts, for speed, and tests check those against these.
+"""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal
