@@ -7,14 +7,17 @@ from authapp.embedding.current_user import current_user
 from authapp.embedding.guards import current_identity, login_required, require_sign_in
 from authapp.embedding.mounting import account_url, login_url, logout_url, mount
 from authapp.embedding.results import Identity, NewSession, Session
-from authapp.embedding.sessions import list_sessions, revoke_session, revoke_sessions, start_session
 from authapp.embedding.users import (
     before_registration,
     create_user,
     delete_user,
     get_user,
     invite_user,
+    list_sessions,
     list_users,
+    revoke_session,
+    revoke_sessions,
+    start_session,
     update_user,
 )
 from authapp.errors import AuthappError, Refusal, SettingsError

@@ -15,7 +15,6 @@ from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.sessions.rotation import Rotation
 from authapp.domain.tokens.access import AccessTokenCodec
-from authapp.domain.tokens.page import PageTokenCodec
 from authapp.domain.tokens.refresh import RefreshTokenCodec
 from authapp.domain.tokens.signing_keys import signing_keys
 from authapp.flows.host_app import HostApp
@@ -31,6 +30,7 @@ from authapp.infra.redis.link import RedisLink
 from authapp.infra.vault import Vault, vaults
 from authapp.infra.webhooks import receiver_of
 from authapp.methods import METHODS
+from authapp.page_session.page_tokens import PageTokenCodec
 from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import usable_cores

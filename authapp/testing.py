@@ -1,4 +1,4 @@
-"""For your app's own tests."""
+"""Sign a test client in, for your app's own tests."""
 
 import inspect
 from http.cookies import SimpleCookie
@@ -9,8 +9,7 @@ from flask import Response
 from flask.testing import FlaskClient
 
 from authapp.domain.public_user import User
-from authapp.embedding.sessions import start_session
-from authapp.embedding.users import create_user, get_user, update_user
+from authapp.embedding.users import create_user, get_user, start_session, update_user
 
 __all__ = ["sign_in"]
 
@@ -26,23 +25,18 @@ def sign_in(client: FlaskClient, email: str, **user_fields: Any) -> User:
     with app.app_context():
         if not (user := get_user(email)):
             # Given at once, so that a receiver of `user_registered` sees them.
-            user = create_user(
-                email, **{name: user_fields.pop(name) for name in _AT_CREATION & user_fields.keys()}
-            )
+            first = {name: user_fields.pop(name) for name in _AT_CREATION & user_fields.keys()}
+            user = create_user(email, **first)
         if user_fields:
             user = update_user(user, **user_fields)
         session = start_session(user.id)
         cookies = session.set_cookies(Response()).headers.getlist("Set-Cookie")
     host = urlsplit(f"//{app.config['SERVER_NAME'] or 'localhost'}").hostname or ""
     for header in cookies:
-        _store(client, host, header)
+        ((name, cookie),) = SimpleCookie(header).items()
+        if cookie.value:
+            client.set_cookie(name, cookie.value, domain=host, path=cookie["path"])
+        else:
+            client.delete_cookie(name, domain=host, path=cookie["path"])
     client.environ_base["HTTP_AUTHORIZATION"] = f"Bearer {session.access_token}"
     return user
-
-
-def _store(client: FlaskClient, host: str, header: str) -> None:
-    ((name, cookie),) = SimpleCookie(header).items()
-    if cookie.value:
-        client.set_cookie(name, cookie.value, domain=host, path=cookie["path"])
-    else:
-        client.delete_cookie(name, domain=host, path=cookie["path"])

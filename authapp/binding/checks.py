@@ -4,7 +4,6 @@ A spent refresh token ends no bound session: the key tells the owner from the th
 """
 
 from dataclasses import replace
-from typing import NoReturn
 
 import sqlalchemy as sa
 
@@ -26,7 +25,7 @@ _TIMES_TO_ASK = 3
 
 
 class ProofWanted(Refusal):
-    """The browser may only hold a stale proof, so it gets another try."""
+    """The request is to be sent round again, since its browser may only have held a stale proof."""
 
     def __init__(self) -> None:
         super().__init__("session_proof_missing")
@@ -37,7 +36,7 @@ def is_proven(services: Services, evidence: Evidence, session_id: str, now: floa
 
 
 def require_device(tx: Transaction, session: Session) -> None:
-    """Before a refresh cookie counts for anything. The caller holds the user's lock."""
+    """Refuse a bound session's refresh cookie that comes without its device. The caller holds the user's lock."""
     binding, evidence = tx.services.binding, tx.client.evidence
     if not binding.is_on or _is_from_device(tx.services, evidence, session, tx.now):
         return
@@ -51,22 +50,86 @@ def require_device(tx: Transaction, session: Session) -> None:
 
 
 def require_device_for_expired_token(tx: Transaction, session: Session) -> None:
-    """It alarms nobody, since an honest app may send its access token without cookies. That app can refresh."""
-    if tx.services.binding.is_enforced and not _is_from_device(
-        tx.services, tx.client.evidence, session, tx.now
-    ):
+    """The same for a sign-out with an expired access token. It alarms nobody: an honest app may send no cookies."""
+    services = tx.services
+    if services.binding.is_enforced and not _is_from_device(services, tx.client.evidence, session, tx.now):
         raise Refusal("access_token_expired")
 
 
-def withdraw_permit(tx: Transaction, session: Session) -> NoReturn:
-    """From then on only the key opens the session. If no browser kept the key, nobody can."""
-    sessions.update(tx.connection, session.id, binding_permit=None)
-    raise tx.after_commit(_refusal(tx, session))
+def admits_to_page(services: Services, evidence: Evidence, session_id: str) -> bool:
+    """Whether a page cookie counts. If not, its browser goes to renew it, and is judged there."""
+    binding, now = services.binding, clock.now()
+    if session_id in binding.never_bound or is_proven(services, evidence, session_id, now):
+        return True
+    try:
+        with services.database.read() as connection:
+            session = sessions.by_id(connection, session_id)
+    except OUTAGES:
+        if binding.is_enforced:
+            raise
+        return True
+    if not session:
+        return False
+    binding.note_if_never_bound(session, now)
+    if _is_from_device(services, evidence, session, now):
+        return True
+    logs.trace().binding = "page_refused" if binding.is_enforced else "would_refuse_page"
+    return not binding.is_enforced
 
 
-def require_newer_proof(evidence: Evidence) -> NoReturn:
-    """For a request whose proof is good, so it is never told that it is signed out."""
-    raise _ask_again(evidence) or _delayed()
+def has_key(services: Services, session_id: str) -> bool:
+    """Whether binding is on and the session has registered a key."""
+    if not services.binding.is_on:
+        return False
+    with services.database.read() as connection:
+        session = sessions.by_id(connection, session_id)
+    return bool(session and session.binding_key)
+
+
+def without_copied_device_id(services: Services, connection: sa.Connection, client: Client) -> Client:
+    """Drop a device id that was copied from a bound browser. It could replace that session, and pass as known."""
+    if not (services.binding.is_enforced and client.device_id):
+        return client
+    now, with_key = clock.now(), sessions.table.c.binding_key.is_not(None)
+    bound = sessions.find(
+        connection, sessions.in_browser(client.device_digest), sessions.may_be_live(now), with_key
+    )
+    is_own = all(_is_from_device(services, client.evidence, session, now) for session in bound)
+    return client if is_own else replace(client, device_id=None)
+
+
+def key_decides(tx: Transaction, session: Session) -> bool:
+    """Whether a spent token leads to `take_back`, and not to the end of the session."""
+    return tx.services.binding.is_enforced and bool(session.binding_key)
+
+
+def take_back(tx: Transaction, session: Session, presented: PresentedToken) -> PresentedToken:
+    """Return a session to its device: make a token current that only this request knows, for it to rotate.
+
+    It takes a proof from after the token was spent. A copy of the cookies has none: its proof is as old as its token.
+    The caller holds the session's lock.
+    """
+    proofs = tx.client.evidence.proofs
+    proven_at = tx.services.binding.tickets.proven_generation(proofs, session.id, tx.now)
+    if proven_at is None:
+        # A permit let it in, and a spent token shows that two browsers may hold that permit. From now on only the
+        # key opens the session. If no browser kept the key, nobody can.
+        sessions.update(tx.connection, session.id, binding_permit=None)
+        raise tx.after_commit(_refusal(tx, session))
+    if proven_at <= presented.token.generation:
+        # Its proof is good, so it is never told that it is signed out.
+        raise _ask_again(tx.client.evidence) or _delayed()
+    token = replace(presented.token, generation=session.generation, secret=ids.new_secret())
+    sessions.update(tx.connection, session.id, token_digest=token.digest, paused_until=0)
+    logs.trace().binding = "taken_back"
+    incidents.record(tx, session, Incident.TAKEN_BACK)
+    return replace(presented, token=token)
+
+
+def _is_from_device(services: Services, evidence: Evidence, session: Session, now: float) -> bool:
+    if not session.binding_key or is_proven(services, evidence, session.id, now):
+        return True
+    return any(ids.digest(permit) == session.binding_permit for permit in evidence.permits)
 
 
 def _refusal(tx: Transaction, session: Session) -> Refusal:
@@ -89,78 +152,3 @@ def _ask_again(evidence: Evidence) -> Refusal | None:
 def _delayed() -> Refusal:
     logs.trace().binding = "delayed"
     return Refusal("session_proof_delayed", retry_after=5)
-
-
-def admits_to_page(services: Services, evidence: Evidence, session_id: str) -> bool:
-    """A page cookie that fails this counts as none, so its browser goes to renew it and is judged there."""
-    binding, now = services.binding, clock.now()
-    if binding.is_known_unbound(session_id) or is_proven(services, evidence, session_id, now):
-        return True
-    try:
-        with services.database.read() as connection:
-            session = sessions.by_id(connection, session_id)
-    except OUTAGES:
-        if binding.is_enforced:
-            raise
-        return True
-    if not session:
-        return False
-    binding.learn_from(session, now)
-    if _is_from_device(services, evidence, session, now):
-        return True
-    logs.trace().binding = "page_refused" if binding.is_enforced else "would_refuse_page"
-    return not binding.is_enforced
-
-
-def has_key(services: Services, session_id: str) -> bool:
-    """False while binding is off."""
-    if not services.binding.is_on:
-        return False
-    with services.database.read() as connection:
-        session = sessions.by_id(connection, session_id)
-    return bool(session and session.binding_key)
-
-
-def without_copied_mark(services: Services, connection: sa.Connection, client: Client) -> Client:
-    """A bound browser's `device_id` would let its copy replace the session, and pass for a known browser."""
-    if not (services.binding.is_enforced and client.device_id):
-        return client
-    now, with_key = clock.now(), sessions.table.c.binding_key.is_not(None)
-    bound = sessions.find(
-        connection, sessions.in_browser(client.device_digest), sessions.may_be_live(now), with_key
-    )
-    is_own = all(_is_from_device(services, client.evidence, session, now) for session in bound)
-    return client if is_own else replace(client, device_id=None)
-
-
-def _is_from_device(services: Services, evidence: Evidence, session: Session, now: float) -> bool:
-    if not session.binding_key or is_proven(services, evidence, session.id, now):
-        return True
-    return _has_permit(evidence, session)
-
-
-def _has_permit(evidence: Evidence, session: Session) -> bool:
-    return any(ids.digest(permit) == session.binding_permit for permit in evidence.permits)
-
-
-def key_decides(tx: Transaction, session: Session) -> bool:
-    return tx.services.binding.is_enforced and bool(session.binding_key)
-
-
-def take_back(tx: Transaction, session: Session, presented: PresentedToken) -> PresentedToken:
-    """Make a token current that only this request knows, for it to rotate. The caller holds the session's lock.
-
-    It takes a proof from after the token was spent. A copy of the cookies has none: its proof is as old as its token.
-    """
-    proofs = tx.client.evidence.proofs
-    proven_at = tx.services.binding.tickets.proven_generation(proofs, session.id, tx.now)
-    if proven_at is None:
-        # A permit let it in, and a spent token shows that two browsers may hold that permit.
-        withdraw_permit(tx, session)
-    if proven_at <= presented.token.generation:
-        require_newer_proof(tx.client.evidence)
-    token = replace(presented.token, generation=session.generation, secret=ids.new_secret())
-    sessions.update(tx.connection, session.id, token_digest=token.digest, paused_until=0)
-    logs.trace().binding = "taken_back"
-    incidents.record(tx, session, Incident.TAKEN_BACK)
-    return replace(presented, token=token)

@@ -1,7 +1,4 @@
-"""Record that a bound session's cookies turned up without their device, and tell the owner.
-
-How many sessions are bound, and how often a copy has turned up.
-"""
+"""Record and report that a bound session's cookies turned up without their device, and count bound sessions."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -35,7 +32,7 @@ class Incident(StrEnum):
 
 
 def record(tx: Transaction, session: Session, incident: Incident) -> None:
-    """The caller holds the user's lock."""
+    """Record an incident, and mail the owner unless it was only observed. The caller holds the user's lock."""
     same = (_kind == EventKind.COOKIES_COPIED) & (_event.session_id == session.id)
     lately = (_event.user_id == session.user_id) & (_event.occurred_at > tx.now - _ONCE_IN)
     if audit.find(tx.connection, audit.IS_RARE, lately, same, _event.detail == incident.value, limit=1):
@@ -46,7 +43,7 @@ def record(tx: Transaction, session: Session, incident: Incident) -> None:
 
 
 def to_warn_of(services: Services, user_id: str) -> Event | None:
-    """The latest, unless the password has been changed since, as the warning asks."""
+    """The latest incident for the devices page, unless the password has been changed since, as the warning asks."""
     copied = (_kind == EventKind.COOKIES_COPIED) & (_event.detail != Incident.OBSERVED.value)
     answered = _kind.in_([EventKind.PASSWORD_CHANGED, EventKind.PASSWORD_RESET])
     lately = (_event.user_id == user_id) & (_event.occurred_at > clock.now() - _WARN_FOR)
@@ -57,14 +54,16 @@ def to_warn_of(services: Services, user_id: str) -> Event | None:
 
 @dataclass(frozen=True, slots=True)
 class Figures:
+    """What the administration pages show of device binding."""
+
     is_enforced: bool
     bound_share: float
     refused: int
     observed: int
 
 
-def bound_share(services: Services) -> float:
-    """Of the live sessions, from 0 to 1. It comes from a sample where there are many."""
+def _bound_share(services: Services) -> float:
+    """The share of live sessions that are bound, from 0 to 1. It comes from a sample where there are many."""
     is_live, is_bound = sessions.is_live(clock.now()), sessions.table.c.bound_at.is_not(None)
     with services.database.read() as connection:
         live = statistics.estimate(connection, sessions.table, is_live).value
@@ -73,21 +72,21 @@ def bound_share(services: Services) -> float:
 
 
 def share_for_metrics(services: Services) -> float | None:
-    """None while binding is off, and in an outage, when the other metrics are needed most."""
+    """The share that is bound. None while binding is off, and in an outage, when the other metrics are needed most."""
     try:
-        return bound_share(services) if services.binding.is_on else None
+        return _bound_share(services) if services.binding.is_on else None
     except (Refusal, sa.exc.SQLAlchemyError, *OUTAGES):
         return None
 
 
 def figures(services: Services, days: int) -> Figures | None:
-    """None while binding is off."""
+    """The figures for the last `days`, or None while binding is off."""
     if not services.binding.is_on:
         return None
-    event, since = audit.table.c, clock.now() - days * statistics.DAY_SECONDS
-    copies = (event.kind == EventKind.COOKIES_COPIED.value) & (event.occurred_at > since)
-    was_let_in = event.detail == Incident.OBSERVED.value
+    since = clock.now() - days * statistics.DAY_SECONDS
+    copies = (_event.kind == EventKind.COOKIES_COPIED.value) & (_event.occurred_at > since)
+    was_let_in = _event.detail == Incident.OBSERVED.value
     with services.database.read() as connection:
         refused = statistics.count(connection, audit.table, copies, ~was_let_in)
         observed = statistics.count(connection, audit.table, copies, was_let_in)
-    return Figures(services.binding.is_enforced, bound_share(services), refused, observed)
+    return Figures(services.binding.is_enforced, _bound_share(services), refused, observed)

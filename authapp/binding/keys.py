@@ -1,80 +1,40 @@
-"""Check what a device signed: a JWT of type `dbsc+jwt`, whose `jti` is our offer or challenge.
+"""A device's key: a browser registers it once, and from then on signs a challenge with it for each proof.
 
-A browser registers its key once, and from then on signs a challenge for each proof.
+What it signs is a JWT of type `dbsc+jwt`, whose `jti` is our offer or challenge.
 """
 
+import base64
 import json
 from dataclasses import dataclass
 from typing import Any
 
 import jwt
-from jwt.utils import base64url_decode
 
-from authapp.binding.tickets import OFFER_SECONDS
+from authapp.binding.tickets import KEY_MEMBERS, OFFER_SECONDS
 from authapp.domain.sessions import model as sessions
 from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.infra import clock, logs
 
-# The public members of each algorithm's key. Nothing else that a browser sends is kept.
-_MEMBERS = {"ES256": ("kty", "crv", "x", "y"), "RS256": ("kty", "n", "e")}
-ALGORITHMS = tuple(_MEMBERS)
 _RSA_BITS = range(2048, 4097)
 _MAX_LENGTH = 4096
 _MALFORMED = (jwt.PyJWTError, LookupError, TypeError, ValueError, RecursionError)
 
 
-def key_in(unverified: str) -> str | None:
-    """The public key that a registration names in its header, as it is stored."""
-    try:
-        header = jwt.get_unverified_header(_within_limit(unverified))
-        key = {name: header["jwk"][name] for name in _MEMBERS[header["alg"]]}
-        return json.dumps({"alg": header["alg"], **key}) if _is_sound(header["alg"], key) else None
-    except _MALFORMED:
-        return None
-
-
-def signed_text(unverified: str, stored_key: str) -> str | None:
-    """None unless that key signed it, with the algorithm that it was registered for."""
-    try:
-        jwk = json.loads(stored_key)
-        signed = jwt.PyJWS().decode_complete(_within_limit(unverified), jwt.PyJWK(jwk).key, [jwk["alg"]])
-        text = json.loads(signed["payload"])["jti"]
-    except _MALFORMED:
-        return None
-    # No critical extension is understood here, and PyJWT 2.8 would let one pass.
-    is_plain = signed["header"].get("typ") == "dbsc+jwt" and "crit" not in signed["header"]
-    return text if isinstance(text, str) and is_plain else None
-
-
-def _is_sound(algorithm: str, key: dict[str, Any]) -> bool:
-    if not all(isinstance(value, str) for value in key.values()):
-        return False
-    if algorithm == "ES256":
-        return (key["kty"], key["crv"]) == ("EC", "P-256")
-    bits = int.from_bytes(base64url_decode(key["n"])).bit_length()
-    # A long exponent would make each check slow.
-    return key["kty"] == "RSA" and key["e"] == "AQAB" and bits in _RSA_BITS
-
-
-def _within_limit(unverified: str) -> str:
-    if len(unverified) > _MAX_LENGTH:
-        raise ValueError("too long")
-    return unverified
-
-
 @dataclass(frozen=True, slots=True, repr=False)
 class Answer:
+    """The answer to a request for a proof."""
+
     challenge: str
     # None if the browser has yet to sign that challenge.
     proof: str | None = None
 
 
 def register(services: Services, signed: str) -> tuple[str, str]:
-    """Returns the session's id and its first proof. The first key stays, so a replay gets nothing."""
+    """Store a session's key, and return the session's id and first proof. The key stays, so a replay gets nothing."""
     tickets, now, row = services.binding.tickets, clock.now(), sessions.table.c
-    key = key_in(signed)
-    offer = tickets.read_offer(signed_text(signed, key) or "") if key else None
+    key = _key_in(signed)
+    offer = tickets.read_offer(_signed_text(signed, key) or "") if key else None
     if not offer:
         raise Refusal("invalid_request", "Secure-Session-Response does not hold a signed offer of ours.")
     session_id, permit_digest = offer
@@ -90,13 +50,13 @@ def register(services: Services, signed: str) -> tuple[str, str]:
 
 
 def prove(services: Services, session_id: str, signed: str) -> Answer | None:
-    """None if the browser has no more use for its key. It works whatever the setting, which may be turned on again."""
+    """Exchange a signed challenge for a proof. Returns None if the browser has no more use for its key."""
     tickets, now = services.binding.tickets, clock.now()
     with services.database.read() as connection:
         session = sessions.by_id(connection, session_id)
     if not (session and session.binding_key and session.is_live(now - clock.MAX_SKEW)):
         return None
-    answered = signed_text(signed, session.binding_key)
+    answered = _signed_text(signed, session.binding_key)
     if not (answered and tickets.is_challenge(answered, session.id, now)):
         logs.trace().binding = "bad_signature" if signed and not answered else "challenged"
         return Answer(tickets.challenge(session.id, now))
@@ -106,6 +66,42 @@ def prove(services: Services, session_id: str, signed: str) -> Answer | None:
         with services.database.write() as connection:
             sessions.update(connection, session.id, binding_permit=None, bound_at=now)
     logs.trace().binding = "proved"
-    return Answer(
-        tickets.challenge(session.id, now, answered), tickets.proof(session.id, session.generation, now)
-    )
+    proof = tickets.proof(session.id, session.generation, now)
+    return Answer(tickets.challenge(session.id, now, answered), proof)
+
+
+def _key_in(unverified: str) -> str | None:
+    """The public key in a registration's header, as it is stored. Nothing else that the browser sent is kept."""
+    if len(unverified) > _MAX_LENGTH:
+        return None
+    try:
+        header = jwt.get_unverified_header(unverified)
+        key = {name: header["jwk"][name] for name in KEY_MEMBERS[header["alg"]]}
+        return json.dumps({"alg": header["alg"], **key}) if _is_sound(header["alg"], key) else None
+    except _MALFORMED:
+        return None
+
+
+def _is_sound(algorithm: str, key: dict[str, Any]) -> bool:
+    if not all(isinstance(value, str) for value in key.values()):
+        return False
+    if algorithm == "ES256":
+        return (key["kty"], key["crv"]) == ("EC", "P-256")
+    bits = int.from_bytes(base64.urlsafe_b64decode(key["n"] + "==")).bit_length()
+    # A long exponent would make each check slow.
+    return key["kty"] == "RSA" and key["e"] == "AQAB" and bits in _RSA_BITS
+
+
+def _signed_text(unverified: str, stored_key: str) -> str | None:
+    """The offer or challenge in a JWT, if that key signed it with the algorithm that it was registered for."""
+    if len(unverified) > _MAX_LENGTH:
+        return None
+    try:
+        jwk = json.loads(stored_key)
+        signed = jwt.PyJWS().decode_complete(unverified, jwt.PyJWK(jwk).key, [jwk["alg"]])
+        text = json.loads(signed["payload"])["jti"]
+    except _MALFORMED:
+        return None
+    # No critical extension is understood here, and PyJWT 2.8 would let one pass.
+    is_plain = signed["header"].get("typ") == "dbsc+jwt" and "crit" not in signed["header"]
+    return text if isinstance(text, str) and is_plain else None

@@ -1,42 +1,79 @@
-"""Offers, challenges and proofs. Each is a few fields and an HMAC, so any node can check one and none is stored.
+"""Device binding's offers, challenges and proofs, and what each process keeps for it.
 
-What each process keeps for device binding.
+Each of these tickets is a few fields and an HMAC, so any node can check one and none is stored.
 """
 
 import hmac
 from collections.abc import Sequence
 
+from authapp.domain import ids
 from authapp.domain.sessions.model import Session
 from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
 from authapp.settings import Settings
 
-# A browser drops its proof after the first time, and then gets a new one before it sends anything. We take it until
-# the second, which allows for a slow request and another node's clock.
+REGISTER_PATH = "/auth/binding/register"
+# The algorithms that an offer names, each with the public members of its key.
+KEY_MEMBERS = {"ES256": ("kty", "crv", "x", "y"), "RS256": ("kty", "n", "e")}
+
+# How long after signing in a browser may register its key.
+OFFER_SECONDS = 120
+# How long a browser keeps its proof. After that it gets a new one before it sends anything.
 PROOF_COOKIE_SECONDS = 10
+# How long a proof is accepted, which allows for a slow request and another node's clock.
 PROOF_SECONDS = 50
 # Chrome signs six times in nine minutes at most, but resends its last signature for as long as the challenge stays.
 CHALLENGE_SECONDS = 300
 
 _MAX_LENGTH = 200
+_REMEMBERED_SESSIONS = 8192
+
+
+class Binding:
+    """The mode of device binding, its tickets, and the sessions that this process knows can never be bound."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.is_on = settings.device_binding != "off"
+        self.is_enforced = settings.device_binding == "enforce"
+        self.tickets = Tickets(settings.jwt_refresh_secret)
+        # It spares a query on each page of a browser that has no key.
+        self.never_bound: set[str] = set()
+        self._register_url = settings.mount_prefix + REGISTER_PATH
+
+    def offer(self, session_id: str) -> tuple[str, tuple[str, str]]:
+        """A new session's permit, and the header that invites its browser to register a key."""
+        permit = ids.new_secret()
+        challenge = self.tickets.offer(session_id, ids.digest(permit))
+        offer = f'({" ".join(KEY_MEMBERS)});path="{self._register_url}";challenge="{challenge}"'
+        return permit, ("Secure-Session-Registration", offer)
+
+    def note_if_never_bound(self, session: Session, now: float) -> None:
+        if not session.binding_key and now - session.created_at > OFFER_SECONDS + 2 * MAX_SKEW:
+            if len(self.never_bound) >= _REMEMBERED_SESSIONS:
+                self.never_bound.clear()
+            self.never_bound.add(session.id)
+
+    def shows_as_bound(self, session: Session) -> bool:
+        return self.is_on and session.bound_at is not None
 
 
 class Tickets:
-    """The first secret signs; all of them verify."""
+    """Issues and reads tickets. The first secret signs; all of them verify."""
 
     def __init__(self, secrets: Sequence[str]) -> None:
         self._keys = [hmac.digest(secret.encode(), b"authapp device binding", "sha256") for secret in secrets]
 
     def offer(self, session_id: str, permit_digest: str) -> str:
-        """It travels in a header of the sign-in's answer, so a copy of the cookies does not hold it."""
+        """What a browser signs to register its key. It travels in a header, so a copy of the cookies lacks it."""
         return self._issue("offer", session_id, permit_digest)
 
     def read_offer(self, unverified: str) -> tuple[str, str] | None:
         return self._read("offer", tuple[str, str], unverified)
 
     def challenge(self, session_id: str, now: float, answered: str = "") -> str:
-        """Never older than the one just `answered`, or two nodes' clocks could have a browser sign each in turn."""
+        """What a browser signs to get a proof."""
         period, fields = int(now // CHALLENGE_SECONDS), self._read("challenge", tuple[str, int], answered)
+        # Never older than the one just answered, or two nodes' clocks could have a browser sign each in turn.
         return answered if fields and fields[1] >= period else self._issue("challenge", session_id, period)
 
     def is_challenge(self, unverified: str, session_id: str, now: float) -> bool:
@@ -72,33 +109,3 @@ class Tickets:
 
 def _tag(key: bytes, kind: str, body: str) -> str:
     return hmac.digest(key, f"{kind} {body}".encode(), "sha256").hex()
-
-
-# How long after signing in a browser may register its key.
-OFFER_SECONDS = 120
-_REMEMBERED_SESSIONS = 8192
-
-
-class Binding:
-    def __init__(self, settings: Settings) -> None:
-        self.is_on = settings.device_binding != "off"
-        self.is_enforced = settings.device_binding == "enforce"
-        self.tickets = Tickets(settings.jwt_refresh_secret)
-        self._never_bound: set[str] = set()
-
-    def is_known_unbound(self, session_id: str) -> bool:
-        """It spares the pages of other browsers a query."""
-        return session_id in self._never_bound
-
-    def learn_from(self, session: Session, now: float) -> None:
-        if not session.binding_key and offer_is_over(session, now - 2 * MAX_SKEW):
-            if len(self._never_bound) >= _REMEMBERED_SESSIONS:
-                self._never_bound.clear()
-            self._never_bound.add(session.id)
-
-    def shows_as_bound(self, session: Session) -> bool:
-        return self.is_on and session.bound_at is not None
-
-
-def offer_is_over(session: Session, now: float) -> bool:
-    return now - session.created_at > OFFER_SECONDS

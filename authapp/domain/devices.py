@@ -1,7 +1,4 @@
-"""What a request brings to show that it comes from its session's device.
-
-Who is asking: the client record, and the browsers an account has been used from.
-"""
+"""The client that a request comes from, and the known browsers: those that an account has signed in from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,27 +7,9 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from authapp.domain import ids, users
-from authapp.domain.device_names import MAX_USER_AGENT_LENGTH as MAX_USER_AGENT_LENGTH
-from authapp.domain.device_names import NO_HINTS as NO_HINTS
-from authapp.domain.device_names import ClientHints as ClientHints
-from authapp.domain.device_names import Device, describe
+from authapp.domain.device_names import NO_HINTS, ClientHints, Device, describe
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.infra.database.hot_statement import HotStatement
-
-
-class Evidence(NamedTuple):
-    """None of it is verified."""
-
-    proofs: Sequence[str] = ()
-    permits: Sequence[str] = ()
-    # The browser says that it could not get a proof just now. Anyone can say so.
-    is_excused: bool = False
-    # How often the request has been sent back for a proof.
-    times_asked: int = 0
-
-
-NO_EVIDENCE = Evidence()
-
 
 # Browsers keep no cookie for longer.
 DEVICE_ID_LIFETIME = 400 * 86400
@@ -43,6 +22,20 @@ known = sa.Table(
     sa.Column("device_digest", sa.Text, primary_key=True),
     sa.Column("last_seen_at", Moment, nullable=False),
 )
+
+
+class Evidence(NamedTuple):
+    """What a request brings to show that it comes from a bound session's device. None of it is verified."""
+
+    proofs: Sequence[str] = ()
+    permits: Sequence[str] = ()
+    # The browser says that it could not get a proof just now. Anyone can say so.
+    is_excused: bool = False
+    # How often the request has been sent back for a proof.
+    times_asked: int = 0
+
+
+NO_EVIDENCE = Evidence()
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +72,7 @@ def is_known(connection: sa.Connection, user_id: str, client: Client) -> bool:
 
 
 def remember(connection: sa.Connection, user_id: str, client: Client, now: float) -> bool:
-    """Returns whether the browser was known already."""
+    """Note a sign-in from this browser. Returns whether it was known already."""
     if not client.device_id:
         return False
     if _SEEN_AGAIN.run(connection, {"owner": user_id, "digest": client.device_digest, "now": now}):

@@ -8,10 +8,10 @@ from flask import has_request_context
 
 from authapp.domain import public_user
 from authapp.domain.users import User
-from authapp.embedding.calls import ready_services
 from authapp.infra.clock import as_datetime
-from authapp.page_session.identity import Visitor, user_of
-from authapp.page_session.visits import optional_visitor
+from authapp.page_session.guard import whoever_is_signed_in
+from authapp.page_session.identity import SignedIn, user_of
+from authapp.web.context import ready_services
 
 _FIELDS = ("is_authenticated", "is_anonymous", *(each.name for each in fields(public_user.User)))
 
@@ -49,24 +49,24 @@ class CurrentUser(_Person):
 
     @property
     def is_authenticated(self) -> bool:
-        return _visitor() is not None
+        return _signed_in() is not None
 
     @property
     def is_anonymous(self) -> bool:
-        """A template written for Flask-Login would otherwise take every visitor for a member."""
-        return _visitor() is None
+        """True for a visitor. Without it, a template written for Flask-Login would take everyone as signed in."""
+        return _signed_in() is None
 
     @property
     def id(self) -> str | None:
-        return visitor.identity.user_id if (visitor := _visitor()) else None
+        return person.identity.user_id if (person := _signed_in()) else None
 
     @property
     def email(self) -> str | None:
-        return visitor.identity.email if (visitor := _visitor()) else None
+        return person.identity.email if (person := _signed_in()) else None
 
     @property
     def name(self) -> str | None:
-        return visitor.name if (visitor := _visitor()) else None
+        return person.name if (person := _signed_in()) else None
 
     @property
     def is_active(self) -> bool:
@@ -93,19 +93,19 @@ class CurrentUser(_Person):
         return user.external_id if (user := _user()) else None
 
     def __reduce__(self) -> tuple[type[CopiedUser], tuple[()], dict[str, Any]]:
-        """A copy stays this person. Another CurrentUser would be whoever reads it later."""
+        """Copy the fields, so that a copy stays this person. Another CurrentUser would be whoever reads it later."""
         return CopiedUser, (), {name: getattr(self, name) for name in _FIELDS}
 
 
 current_user = CurrentUser()
 
 
-def _visitor() -> Visitor | None:
-    return optional_visitor() if has_request_context() else None
+def _signed_in() -> SignedIn | None:
+    return whoever_is_signed_in() if has_request_context() else None
 
 
 def _user() -> User | None:
-    if not (visitor := _visitor()):
+    if not (person := _signed_in()):
         return None
     with ready_services() as services:
-        return user_of(services, visitor)
+        return user_of(services, person)

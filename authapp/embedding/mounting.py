@@ -1,11 +1,4 @@
-"""Where the host really is, for the links in mail, when PUBLIC_URL does not say.
-
-Anyone can send any Host header, and a reset link that followed it would hand them the account. So it is believed
-only where it agrees with the host's own configuration, or with the port that the server listens on.
-
-The host's links to authapp's pages. Each needs an app context.
-
-Serve authapp's paths beside a host's.
+"""`mount`, which serves authapp's paths beside a host's, and the host's links to authapp's pages.
 
 authapp keeps a Flask app of its own, and the two meet only in WSGI. So neither sees the other's database
 extension, templates, hooks, error handlers or headers.
@@ -22,16 +15,15 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 import click
 from flask import Flask, has_request_context, request, request_finished
 from flask.cli import run_command
-from flask.templating import Environment
+from jinja2 import Environment
 from werkzeug.exceptions import HTTPException, NotFound
 from werkzeug.security import safe_join
 
 from authapp.app import build_app
-from authapp.embedding.calls import mounted_site
 from authapp.embedding.current_user import current_user
 from authapp.errors import Refusal
 from authapp.infra import resources
-from authapp.page_session import resume, visits
+from authapp.page_session import guard, redirects
 from authapp.settings import Settings
 from authapp.settings.origins import web_origin
 from authapp.signals import user_updated
@@ -42,82 +34,6 @@ logger = logging.getLogger(__name__)
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _HOST_AND_PORT = re.compile(r"([a-z0-9.-]+|\[::1\])(?::([0-9]{1,5}))?")
-
-
-class PublicUrlFinder:
-    def __init__(self, host: Flask, settings: Settings) -> None:
-        self._config, self._app_origin = host.config, settings.app_origin
-        self._last_host: str | None = None
-        self._confirmed: str | None = None
-        self._on_loopback = _origin_of_flask_run()
-        self._has_warned = False
-
-    def note(self, environ: WSGIEnvironment) -> None:
-        """Called for every request, since mail is also caused and sent outside them."""
-        if (host := environ.get("HTTP_HOST", "")) == self._last_host:
-            return
-        self._last_host, scheme, port = host, environ["wsgi.url_scheme"], environ.get("SERVER_PORT", "")
-        self._on_loopback = web_origin(f"{scheme}://localhost:{port}") or self._on_loopback
-        self._confirmed = self._confirm(host.lower(), scheme, port) or self._confirmed
-
-    def origin(self) -> str | None:
-        """None in a process that has been told nothing and has served nothing."""
-        if name := self._config["SERVER_NAME"]:
-            return web_origin(f"{self._config['PREFERRED_URL_SCHEME']}://{name}")
-        if has_request_context():
-            self.note(request.environ)
-        if not self._confirmed and self._on_loopback and not self._has_warned:
-            self._has_warned = True
-            logger.warning("Links in mail lead to %s. If that is wrong, set PUBLIC_URL.", self._on_loopback)
-        return self._confirmed or self._on_loopback
-
-    def _confirm(self, host: str, scheme: str, real_port: str) -> str | None:
-        if self._app_origin and self._app_origin.partition("://")[2] == host:
-            return self._app_origin
-        if not (parts := _HOST_AND_PORT.fullmatch(host)):
-            return None
-        name, port = parts.groups()
-        if name in _LOOPBACK or name.endswith(".localhost"):
-            is_real = (port or ("443" if scheme == "https" else "80")) == real_port
-            # A health check must not take the place of the name that people use.
-            return web_origin(f"{scheme}://{host}") if is_real and not self._public_names() else None
-        if name in self._public_names() and port in (None, real_port):
-            is_https = "https" in (scheme, self._config["PREFERRED_URL_SCHEME"])
-            return web_origin(f"{'https' if is_https else 'http'}://{host}")
-        return None
-
-    def _public_names(self) -> set[str]:
-        """Flask's TRUSTED_HOSTS, each taken as it is written: a wildcard would let a stranger choose."""
-        return {name.lower().lstrip(".") for name in self._config.get("TRUSTED_HOSTS") or ()} - {*_LOOPBACK}
-
-
-def _origin_of_flask_run() -> str | None:
-    """It sends waiting mail before its first request."""
-    context = click.get_current_context(silent=True)
-    if context is None or context.command is not run_command:
-        return None
-    return web_origin(
-        f"{'https' if context.params.get('cert') else 'http'}://localhost:{context.params['port']}"
-    )
-
-
-def login_url(next: str | None = None) -> str:
-    """The sign-in page, which leads on to `next`: by default, back to this page."""
-    mounted_site()
-    here = navigation.page_to_return_to() if has_request_context() and not next else None
-    return resume.own_url(resume.LOGIN_PAGE, next=next or here)
-
-
-def logout_url() -> str:
-    """Signs this browser out, as the target of a link or of a form."""
-    mounted_site()
-    return resume.own_url(resume.LOGOUT_PAGE)
-
-
-def account_url() -> str:
-    """The account pages."""
-    mounted_site()
-    return resume.own_url(resume.DEVICES_PAGE)
 
 
 def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
@@ -133,14 +49,30 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     if Refusal not in app.error_handler_spec[None][None]:
         app.register_error_handler(Refusal, refusal_response)
     _add_template_globals(app)
-    user_updated.connect(visits.follow_change, app)
-    request_finished.connect(visits.keep_from_caches, app)
-    app.teardown_request(visits.note_socket_user)
+    user_updated.connect(guard.follow_change, app)
+    request_finished.connect(guard.keep_from_caches, app)
+    app.teardown_request(guard.note_socket_user)
     app.wsgi_app = _Dispatcher(app, guest)  # type: ignore[method-assign]
 
 
+def login_url(next: str | None = None) -> str:
+    """The sign-in page, which leads on to `next`: by default, back to this page."""
+    here = navigation.page_to_return_to() if has_request_context() and not next else None
+    return redirects.own_url(redirects.LOGIN_PAGE, next=next or here)
+
+
+def logout_url() -> str:
+    """The URL that signs this browser out, as the target of a link or of a form."""
+    return redirects.own_url(redirects.LOGOUT_PAGE)
+
+
+def account_url() -> str:
+    """The account pages."""
+    return redirects.own_url(redirects.DEVICES_PAGE)
+
+
 def _add_template_globals(app: Flask) -> None:
-    """Globals reach macros too, and cost a page nothing. A name that the host has taken stays the host's."""
+    """Add our names to the host's templates, but for any that it has taken. Globals reach macros, and cost nothing."""
     ours = {each.__name__: each for each in (login_url, logout_url, account_url)}
 
     def extended(environment: Environment) -> Environment:
@@ -152,14 +84,16 @@ def _add_template_globals(app: Flask) -> None:
     else:
         # Making it now would freeze options that the host has yet to set.
         create = app.create_jinja_environment
-        app.create_jinja_environment = lambda: extended(create())  # type: ignore[method-assign]
+        app.create_jinja_environment = lambda: extended(create())  # type: ignore[method-assign, assignment, return-value]
 
 
 class _Dispatcher:
+    """The WSGI app that hands each request either to the host or to its guest, authapp."""
+
     def __init__(self, host: Flask, guest: Flask) -> None:
         services = guest.extensions["authapp"].services
         settings = services.settings
-        self._url_finder = PublicUrlFinder(host, settings) if settings.guesses_public_url else None
+        self._url_finder = _PublicUrlFinder(host, settings) if settings.guesses_public_url else None
         if self._url_finder:
             services.composer.find_public_url = self._url_finder.origin
         self._host, self._host_wsgi, self._guest = host, host.wsgi_app, guest
@@ -190,7 +124,7 @@ class _Dispatcher:
 
     @cached_property
     def _spelled_out_by_host(self) -> set[str]:
-        """Not its patterns, or a catch-all for a single-page app would leave us nothing."""
+        """The host's exact paths. Its patterns do not count, or a single-page app's catch-all would take all ours."""
         return {"/", *(rule.rule for rule in self._host.url_map.iter_rules())}
 
     def _is_guests_file(self, name: str, host_path: str) -> bool:
@@ -216,3 +150,65 @@ def _holds(folder: str | Path, name: str) -> bool:
     path = safe_join(str(folder), name)
     # Not Path.is_file, which raises for a name that is too long.
     return path is not None and os.path.isfile(path)  # noqa: PTH113
+
+
+class _PublicUrlFinder:
+    """Finds where the host really is, for the links in mail, when PUBLIC_URL does not say.
+
+    Anyone can send any Host header, and a reset link that followed it would hand them the account. So it is believed
+    only where it agrees with the host's own configuration, or with the port that the server listens on.
+    """
+
+    def __init__(self, host: Flask, settings: Settings) -> None:
+        self._config, self._app_origin = host.config, settings.app_origin
+        self._last_host: str | None = None
+        self._confirmed: str | None = None
+        self._on_loopback = _origin_of_flask_run()
+        self._has_warned = False
+
+    def note(self, environ: WSGIEnvironment) -> None:
+        """Learn from a request. It sees every one, since mail is also caused and sent outside requests."""
+        if (host := environ.get("HTTP_HOST", "")) == self._last_host:
+            return
+        self._last_host, scheme, port = host, environ["wsgi.url_scheme"], environ.get("SERVER_PORT", "")
+        self._on_loopback = web_origin(f"{scheme}://localhost:{port}") or self._on_loopback
+        self._confirmed = self._confirm(host.lower(), scheme, port) or self._confirmed
+
+    def origin(self) -> str | None:
+        """The best origin known, or None in a process that has been told nothing and has served nothing."""
+        if name := self._config["SERVER_NAME"]:
+            return web_origin(f"{self._config['PREFERRED_URL_SCHEME']}://{name}")
+        if has_request_context():
+            self.note(request.environ)
+        if not self._confirmed and self._on_loopback and not self._has_warned:
+            self._has_warned = True
+            logger.warning("Links in mail lead to %s. If that is wrong, set PUBLIC_URL.", self._on_loopback)
+        return self._confirmed or self._on_loopback
+
+    def _confirm(self, host: str, scheme: str, real_port: str) -> str | None:
+        if self._app_origin and self._app_origin.partition("://")[2] == host:
+            return self._app_origin
+        if not (parts := _HOST_AND_PORT.fullmatch(host)):
+            return None
+        name, port = parts.groups()
+        if name in _LOOPBACK or name.endswith(".localhost"):
+            is_real = (port or ("443" if scheme == "https" else "80")) == real_port
+            # A health check must not take the place of the name that people use.
+            return web_origin(f"{scheme}://{host}") if is_real and not self._public_names() else None
+        if name in self._public_names() and port in (None, real_port):
+            is_https = "https" in (scheme, self._config["PREFERRED_URL_SCHEME"])
+            return web_origin(f"{'https' if is_https else 'http'}://{host}")
+        return None
+
+    def _public_names(self) -> set[str]:
+        """Flask's TRUSTED_HOSTS, each taken as it is written: a wildcard would let a stranger choose."""
+        return {name.lower().lstrip(".") for name in self._config.get("TRUSTED_HOSTS") or ()} - {*_LOOPBACK}
+
+
+def _origin_of_flask_run() -> str | None:
+    """Where `flask run` listens, if this is that command. It sends waiting mail before its first request."""
+    context = click.get_current_context(silent=True)
+    if context is None or context.command is not run_command:
+        return None
+    scheme = "https" if context.params.get("cert") else "http"
+    return web_origin(f"{scheme}://localhost:{context.params['port']}")

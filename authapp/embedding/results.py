@@ -1,4 +1,4 @@
-"""What the public API hands back. These are kept for ever, so none of them is a row of the database."""
+"""What the public API hands back. Apps may have pickled these classes, so they stay in this module."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -53,7 +53,7 @@ class NewSession:
         self._grant = grant
 
     def __repr__(self) -> str:
-        """Names the session. The default names a memory address, which a cache would meet again for another."""
+        """Name the session. The default names a memory address, which a cache would meet again for another."""
         return f"<authapp.NewSession {self.session_id}>"
 
     @property
@@ -71,7 +71,7 @@ class NewSession:
 
     @property
     def refresh_token(self) -> str | None:
-        """None on cookie transport, whose token travels in its cookie alone."""
+        """The refresh token, or None on cookie transport, where it travels in its cookie alone."""
         return self._grant.refresh_token if self._grant.transport is Transport.BODY else None
 
     def to_response(self) -> flask.Response:

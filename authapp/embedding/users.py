@@ -1,20 +1,25 @@
-"""Create, read, change and delete users. Each needs an app context, and names its user by id or email address."""
+"""Manage users and their sessions. Each function needs an app context, and names its user by id or email address."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import Any, Literal, TypedDict, TypeVar, Unpack
 
 from flask import current_app, has_app_context, has_request_context
 
+from authapp.domain import ids
 from authapp.domain.audit import APPLICATION
 from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
+from authapp.domain.sessions.model import Transport
 from authapp.domain.user_search import UserFilter
-from authapp.embedding.calls import ready_services
+from authapp.embedding.guards import Duration, seconds_in
+from authapp.embedding.results import NewSession, Session
 from authapp.flows.account import invitations
 from authapp.flows.operator import administer, host_sessions, overview
 from authapp.flows.operator import update_user as updating
 from authapp.flows.operator.administer import Operator
-from authapp.web.context import client, site
+from authapp.flows.sessions.start import SessionOptions
+from authapp.infra.clock import as_datetime
+from authapp.web.context import client, ready_services, site
 from authapp.web.next_urls import checked_next
 
 Check = TypeVar("Check", bound=Callable[[str, str | None], object])
@@ -41,7 +46,7 @@ def create_user(
     claims: Mapping[str, Any] | None = None,
     external_id: str | None = None,
 ) -> User:
-    """Sends no mail. A user with no password chooses one through "Forgot your password?"."""
+    """Create a user, and send no mail. One with no password chooses one through "Forgot your password?"."""
     _check_types(roles=roles, email_verified=email_verified)
     with ready_services() as services:
         created = administer.create_user(
@@ -59,9 +64,9 @@ def create_user(
 
 
 def get_user(user: str | User | None) -> User | None:
-    """None if there is no such user."""
+    """The user, or None if there is none."""
     with ready_services() as services:
-        found = host_sessions.find_user(services, name_of(user or ""))
+        found = host_sessions.find_user(services, _name_of(user or ""))
     return public_user(found) if found else None
 
 
@@ -74,7 +79,7 @@ def list_users(
     after: str = "",
     limit: int | None = None,
 ) -> list[User]:
-    """In order of email address. For the next page, pass the last email address as `after`."""
+    """The users who match, in order of email address. For the next page, pass the last email address as `after`."""
     if limit is not None and limit < 1:
         raise ValueError("limit must be at least 1.")
     if is_active is not None:
@@ -90,14 +95,14 @@ def update_user(user: str | User, **fields: Unpack[_Fields]) -> User:
         raise TypeError(f"update_user() takes {', '.join(_Fields.__annotations__)}, but not {unknown[0]}.")
     _check_types(**fields)
     with ready_services() as services:
-        user_id = host_sessions.user_named(services, name_of(user)).id
+        user_id = host_sessions.user_named(services, _name_of(user)).id
         return public_user(updating.update_user(services, _the_app(), user_id, fields))
 
 
 def delete_user(user: str | User) -> None:
     """End the user's sessions and delete their account."""
     with ready_services() as services:
-        administer.delete_user(services, _the_app(), host_sessions.user_named(services, name_of(user)).id)
+        administer.delete_user(services, _the_app(), host_sessions.user_named(services, _name_of(user)).id)
 
 
 def invite_user(
@@ -125,23 +130,79 @@ def before_registration(function: Check) -> Check:
     return function
 
 
-def name_of(user: str | User) -> str:
+def start_session(
+    user: str | User,
+    *,
+    lifetime: Duration | None = None,
+    transport: Literal["cookie", "body"] = "cookie",
+    device_name: str | None = None,
+    remember: bool = True,
+) -> NewSession:
+    """Sign in a user whom you have authenticated yourself: no password or second factor is asked for.
+
+    `lifetime` takes the place of SESSION_MAX_TTL. Raises Refusal if the user is unknown or disabled.
+    """
+    if transport not in tuple(Transport):
+        raise ValueError('transport must be "cookie" or "body".')
+    if remember not in (True, False):
+        raise ValueError("remember must be True or False.")
+    seconds = None if lifetime is None else seconds_in(lifetime, "lifetime")
+    options = SessionOptions(device_name, remember, Transport(transport), seconds)
+    with ready_services() as services:
+        return NewSession(host_sessions.vouch_for(services, _caller(), _name_of(user), options))
+
+
+def list_sessions(user: str | User) -> list[Session]:
+    """The user's live sessions, most recently used first."""
+    with ready_services() as services:
+        return [
+            Session(
+                id=row.id,
+                user_id=row.user_id,
+                device_name=row.device_name,
+                ip=row.ip,
+                location=services.geoip.locate(row.ip),
+                created_at=as_datetime(row.created_at),
+                last_used_at=as_datetime(row.last_used_at),
+                expires_at=as_datetime(row.expires_at),
+                bound=services.binding.shows_as_bound(row),
+            )
+            for row in host_sessions.live_sessions(services, _name_of(user))
+        ]
+
+
+def revoke_session(user: str | User, session_id: str) -> bool:
+    """End one session at once. False if the user has no such live session, so an id from a request is safe to pass."""
+    with ready_services() as services:
+        return host_sessions.end_session(services, _caller(), _name_of(user), session_id)
+
+
+def revoke_sessions(user: str | User, *, keep: str | None = None) -> int:
+    """End all of the user's sessions at once, except the one whose id is `keep`. Returns how many ended."""
+    if keep and not (isinstance(keep, str) and ids.is_id(keep)):
+        # Or the session that was meant would end with the rest.
+        raise ValueError("keep is a session's id, such as current_identity().session_id.")
+    with ready_services() as services:
+        return host_sessions.end_sessions(services, _caller(), _name_of(user), keep)
+
+
+def _name_of(user: str | User) -> str:
     name = getattr(user, "id", user)
     if not isinstance(name, str):
         raise TypeError("user is an id, an email address or a User.")
     return name
 
 
-def caller() -> Client:
+def _caller() -> Client:
     return client() if has_request_context() else Client()
 
 
 def _the_app() -> Operator:
-    return Operator(APPLICATION, caller())
+    return Operator(APPLICATION, _caller())
 
 
 def _check_types(**fields: object) -> None:
-    """For the slips that would pass unnoticed: "admin" is five roles, and "false" is true."""
+    """Catch the slips that would pass unnoticed: "admin" is five roles, and "false" is true."""
     if isinstance(fields.get("roles"), str):
         raise TypeError('roles is a list, as in roles=["editor"].')
     for name in ("is_active", "email_verified"):

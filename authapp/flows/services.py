@@ -10,7 +10,6 @@ from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.sessions.rotation import Rotation
 from authapp.domain.tokens.access import AccessTokenCodec
-from authapp.domain.tokens.page import PageTokenCodec
 from authapp.domain.tokens.refresh import RefreshTokenCodec
 from authapp.flows.host_app import HostApp
 from authapp.flows.sign_in.method import Method
@@ -19,6 +18,7 @@ from authapp.infra.geoip import GeoIp
 from authapp.infra.mail import SmtpTransport
 from authapp.infra.vault import Vault
 from authapp.infra.webhooks import Receiver
+from authapp.page_session.page_tokens import PageTokenCodec
 from authapp.settings import Settings
 
 

@@ -17,7 +17,7 @@ from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
 from authapp.domain.limits import Bucket
 from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions import page_checks, revocations
+from authapp.domain.sessions import revocations
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
@@ -26,6 +26,7 @@ from authapp.errors import Refusal
 from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.database.connections import Condition, lock
+from authapp.page_session import page_tokens
 
 
 @dataclass(slots=True)
@@ -86,7 +87,7 @@ class Transaction:
         # Compared as stored, since in Python a claim of 1 equals one of True.
         if users.as_row(changed) != users.as_row(user):
             users.update(self.connection, user.id, **users.as_columns(fields))
-            self.revoked.update(page_checks.note_change(self.connection, user.id, self.services.settings))
+            self.revoked.update(page_tokens.note_change(self.connection, user.id, self.services.settings))
             self.announce(Change.USER_UPDATED, changed)
         for cause in endings.causes_in(user, changed):
             self.end(cause, user)

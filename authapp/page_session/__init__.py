@@ -1,1 +1,1 @@
-"""The page session: who is asking for a page, and how the page cookie is renewed."""
+"""Sign a browser in to pages with the page cookie, and renew that cookie. docs/sessions.md describes both."""

@@ -1,39 +1,109 @@
-"""The client's true IP address.
-
-What a view needs from the app and the request.
-
-The access token in the Authorization header. JSON routes take it from nowhere else.
-"""
+"""What a view needs to know: the installation that it serves, and the client, `next` and token of its request."""
 
 import functools
 import ipaddress
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 from wsgiref.types import WSGIEnvironment
 
-from flask import current_app, request
+from flask import current_app, has_request_context, request
 
-from authapp.binding.checks import without_copied_mark
-from authapp.domain.devices import MAX_USER_AGENT_LENGTH, Client, ClientHints
+from authapp.binding.checks import without_copied_device_id
+from authapp.domain.device_names import MAX_USER_AGENT_LENGTH, ClientHints
+from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
+from authapp.flows.operator.secret_keys import Process
 from authapp.flows.services import Services
 from authapp.flows.sessions import browser_cookies
 from authapp.flows.sessions.grants import authenticate
+from authapp.infra.database.connections import OUTAGES
 from authapp.runtime import Runtime
 from authapp.web import next_urls
 from authapp.web.cookies import Cookies
+from authapp.web.middleware.errors import as_refusal
 
-_LONGEST = 64
+_MAX_IP = 64
 _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 
 
+class Site:
+    """One installation, kept in `app.extensions["authapp"]`."""
+
+    def __init__(self, services: Services, runtime: Runtime) -> None:
+        self.services = services
+        self.runtime = runtime
+        self.cookies = Cookies(services.settings, services.binding.offer)
+
+
+def site() -> Site:
+    try:
+        found: Site = current_app.extensions["authapp"]
+    except KeyError:
+        raise RuntimeError("This app has no authapp. Call authapp.mount(app) first.") from None
+    return found
+
+
+def services() -> Services:
+    return site().services
+
+
+@contextmanager
+def ready_services() -> Iterator[Services]:
+    """The services for a call from the host's code, which may come before any request to authapp has started them.
+
+    An outage leaves as a Refusal, so that the host never takes it for a fault of its own database.
+    """
+    current = site()
+    try:
+        if has_request_context():
+            current.runtime.start()
+        else:
+            # A script, or a server that has yet to fork, must not start the background jobs.
+            current.runtime.prepare_database(Process.SCRIPT)
+        yield current.services
+    except OUTAGES as error:
+        raise as_refusal(error) from error
+
+
+def client() -> Client:
+    current, environ = site(), request.environ
+    settings = current.services.settings
+    found = Client(
+        ip=client_ip(environ, settings.trusted_proxies),
+        user_agent=environ.get("HTTP_USER_AGENT", "")[:MAX_USER_AGENT_LENGTH],
+        device_id=device_id_in(current, environ),
+        next_url=next_urls.requested(environ, settings),
+        hints=ClientHints(
+            environ.get("HTTP_SEC_CH_UA", ""),
+            environ.get("HTTP_SEC_CH_UA_PLATFORM", ""),
+            environ.get("HTTP_SEC_CH_UA_MOBILE", ""),
+            environ.get("HTTP_SEC_CH_UA_MODEL", ""),
+        ),
+        evidence=current.cookies.evidence(environ),
+    )
+    # A GET only looks the device id up, and a refresh asks for the device's proof itself.
+    may_gain_by_id = environ["REQUEST_METHOD"] == "POST" and not request.path.startswith("/auth/refresh")
+    if current.services.binding.is_enforced and found.device_id and may_gain_by_id:
+        with current.services.database.read() as connection:
+            return without_copied_device_id(current.services, connection, found)
+    return found
+
+
+def device_id_in(current: Site, environ: WSGIEnvironment) -> str | None:
+    device_ids = current.cookies.device_ids(environ)
+    if len(device_ids) < 2:
+        return device_ids[0] if device_ids else None
+    return browser_cookies.choose_device_id(current.services, device_ids)
+
+
 def client_ip(environ: Mapping[str, Any], trusted_proxies: int) -> str | None:
-    """Each proxy appends the IP address it saw. Whatever stands left of theirs is the client's own claim."""
+    """The client's true IP address. Each proxy appends the one it saw; anything before those is the client's claim."""
     if trusted_proxies:
         hops = environ.get("HTTP_X_FORWARDED_FOR", "").rsplit(",", trusted_proxies)
-        if len(hops) >= trusted_proxies and (ip := _normalised(hops[-trusted_proxies].strip()[:_LONGEST])):
+        if len(hops) >= trusted_proxies and (ip := _normalised(hops[-trusted_proxies].strip()[:_MAX_IP])):
             return ip
     return _normalised(environ.get("REMOTE_ADDR") or "")
 
@@ -50,55 +120,6 @@ def _normalised(text: str) -> str | None:
     return str(getattr(ip, "ipv4_mapped", None) or ip)
 
 
-class Site:
-    """One installation, kept in `app.extensions["authapp"]`."""
-
-    def __init__(self, services: Services, runtime: Runtime) -> None:
-        self.services = services
-        self.runtime = runtime
-        self.cookies = Cookies(services.settings)
-
-
-def site() -> Site:
-    found: Site = current_app.extensions["authapp"]
-    return found
-
-
-def services() -> Services:
-    return site().services
-
-
-def client() -> Client:
-    current, environ = site(), request.environ
-    settings = current.services.settings
-    found = Client(
-        ip=client_ip(environ, settings.trusted_proxies),
-        user_agent=environ.get("HTTP_USER_AGENT", "")[:MAX_USER_AGENT_LENGTH],
-        device_id=_device_id(current, environ),
-        next_url=next_urls.requested(environ, settings),
-        hints=ClientHints(
-            environ.get("HTTP_SEC_CH_UA", ""),
-            environ.get("HTTP_SEC_CH_UA_PLATFORM", ""),
-            environ.get("HTTP_SEC_CH_UA_MOBILE", ""),
-            environ.get("HTTP_SEC_CH_UA_MODEL", ""),
-        ),
-        evidence=current.cookies.binding.evidence(environ),
-    )
-    # A GET only looks the mark up, and a refresh asks for the device's proof itself.
-    may_gain_by_mark = environ["REQUEST_METHOD"] == "POST" and not request.path.startswith("/auth/refresh")
-    if current.services.binding.is_enforced and found.device_id and may_gain_by_mark:
-        with current.services.database.read() as connection:
-            return without_copied_mark(current.services, connection, found)
-    return found
-
-
-def _device_id(current: Site, environ: WSGIEnvironment) -> str | None:
-    device_ids = current.cookies.device_ids(environ)
-    if len(device_ids) < 2:
-        return device_ids[0] if device_ids else None
-    return browser_cookies.choose_device_id(current.services, device_ids)
-
-
 def requested_next() -> str | None:
     return next_urls.requested(request.environ, services().settings)
 
@@ -108,6 +129,7 @@ def adopt_next(unverified: str | None) -> None:
 
 
 def bearer_token_in(environ: WSGIEnvironment) -> str | None:
+    """The token in the Authorization header. JSON routes take an access token from nowhere else."""
     scheme, _, token = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
     return (token.strip() or None) if scheme.lower() == "bearer" else None
 

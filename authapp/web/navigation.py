@@ -1,5 +1,6 @@
 """What kind of request a browser is making, and which page it belongs to."""
 
+import contextlib
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 from flask import request
@@ -7,7 +8,7 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.wsgi import get_input_stream
 
 from authapp.web.context import services
-from authapp.web.middleware.forgery import READING_METHODS as READING_METHODS
+from authapp.web.middleware.forgery import READING_METHODS
 from authapp.web.next_urls import safe_next
 
 _PREFETCH_HEADERS = ("Sec-Purpose", "X-Sec-Purpose", "Purpose", "X-Purpose", "X-Moz", "HX-Preloaded")
@@ -36,13 +37,20 @@ def is_navigation() -> bool:
 
 
 def requested_url() -> str:
-    """With the query as it was sent."""
+    """This request's path, with the query as it was sent."""
     query = quote(request.query_string, safe="%&=+!$'()*,/:;?@[]^`{|}")
     path = quote(request.script_root + request.path, safe="/!$&'()*+,:;=@")
     return path + (f"?{query}" if query else "")
 
 
+def url_with(**more: int) -> str:
+    """The URL of this route of ours again, with more in its query."""
+    query = urlencode({**request.args.to_dict(), **more}, safe="/?:@,")
+    return f"{request.script_root}{request.path}?{query}"
+
+
 def referring_page() -> str | None:
+    """The path and query of the page that sent this request, if `next` may lead there."""
     settings = services().settings
     try:
         referrer = urlsplit(request.headers.get("HX-Current-URL") or request.referrer or "")
@@ -57,19 +65,16 @@ def referring_page() -> str | None:
 
 def page_to_return_to() -> str | None:
     """Where the user was: this page, or the one that holds this form or script."""
-    if not (is_navigation() or "HX-Boosted" in request.headers):
-        return referring_page()
+    is_page = is_navigation() or "HX-Boosted" in request.headers
     can_be_shown = request.url_rule and "GET" in (request.url_rule.methods or ())
-    return requested_url() if can_be_shown else referring_page()
+    return requested_url() if is_page and can_be_shown else referring_page()
 
 
 def discard_body() -> None:
-    """A browser that is still uploading would see the connection reset, and not our answer."""
-    try:
+    """Read the body to its end, or a browser that is still uploading would see a reset and not our answer."""
+    with contextlib.suppress(HTTPException, OSError):
         # Not `request.stream`, which has our own small limit. The host may have read from it already.
         stream = vars(request).get("stream") or get_input_stream(request.environ)
         left = _MOST_TO_DISCARD if (request.content_length or 0) <= _MOST_TO_DISCARD else 0
         while left > 0 and (chunk := stream.read(64 * 1024)):
             left -= len(chunk)
-    except (HTTPException, OSError):
-        pass

@@ -1,4 +1,4 @@
-"""`next`: where a person goes once they have signed in."""
+"""Check `next`, the URL that a person goes to once they have signed in, so that it leads to no stranger's site."""
 
 import re
 from urllib.parse import quote, unquote
@@ -35,7 +35,7 @@ def safe_next(unverified: str | None, settings: Settings) -> str | None:
         return _fitted(origin, path, rest, "/", _LONGEST_FOR_APP)
     if origin not in ("", settings.public_origin):
         return None
-    if _is_ours(path, settings.mount_prefix):
+    if f"{path}/".startswith(f"{settings.mount_prefix}/") and not _climbs(path):
         return _fitted(origin, path, rest, f"{settings.mount_prefix}/", _LONGEST_OF_OURS)
     is_apps = settings.guards_pages or (settings.app_url or "").startswith("/")
     if is_apps and not _climbs(path):
@@ -46,16 +46,13 @@ def safe_next(unverified: str | None, settings: Settings) -> str | None:
     return None
 
 
-def _is_ours(path: str, prefix: str) -> bool:
-    return f"{path}/".startswith(f"{prefix}/") and not _climbs(path)
-
-
 def _climbs(path: str) -> bool:
+    """Whether a browser could resolve the path to somewhere outside the folder that it begins with."""
     return "\\" in path or path.startswith("//") or bool({".", ".."} & set(unquote(path).split("/")))
 
 
 def _fitted(origin: str, path: str, rest: str, root: str, longest: int) -> str:
-    """A URL that is too long loses its query and then its path, so that it still leads to the app."""
+    """Join a URL. If it is too long it loses its query and then its path, so that it still leads to the app."""
     for ending in (path + rest, path):
         if len(url := origin + quote(ending, _VISIBLE_BUT_BACKSLASH, errors="replace")) <= longest:
             return url
@@ -69,7 +66,7 @@ def requested(environ: WSGIEnvironment, settings: Settings) -> str | None:
 
 
 def adopt(environ: WSGIEnvironment, unverified: str | None, settings: Settings) -> None:
-    """For a `next` that came with a mailed link or in a JSON body, rather than in the query."""
+    """Take a `next` that came with a mailed link or in a JSON body, in place of the query's."""
     if url := safe_next(unverified, settings):
         environ[_IN_ENVIRON] = url
 

@@ -66,7 +66,7 @@ def create_app():
     _plant_in_refresh(controls)
     app = authapp.create_app()
     # As it would on https, which the clients here are spared.
-    app.extensions["authapp"].cookies.binding.makes_offers = True
+    app.extensions["authapp"].cookies.makes_offers = True
     app.wsgi_app = _dying_before_the_reply(app.wsgi_app, controls)
     return app
 

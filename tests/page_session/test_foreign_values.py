@@ -171,7 +171,7 @@ class Scene:
         self.cookies = {name: each.value for (_, _, name), each in browser.http._cookies.items()}
         cookies, proof = self.site.app.extensions["authapp"].cookies, self.site.services.binding.tickets.proof
         later = [cookies.new_key(), cookies.giving_up(browser.session_id)]
-        for _, header in [*later, cookies.binding.proving(proof(browser.session_id, 0, clock.now))]:
+        for _, header in [*later, cookies.proof.set(proof(browser.session_id, 0, clock.now), None)]:
             self.cookies.update([header.partition(";")[0].split("=", 1)])
 
     def full_name(self, name):

@@ -9,7 +9,6 @@ from authapp.domain.announcements import Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import page_checks
 from authapp.domain.sessions.model import Transport
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
@@ -18,6 +17,7 @@ from authapp.flows.jobs.deliver_mail import forget_mail_of
 from authapp.flows.services import Services
 from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra.database.connections import lock
+from authapp.page_session import page_tokens
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def erase(tx: Transaction, user: User) -> None:
     refuse_if_last_admin(tx, user)
     tx.end(Cause.DELETED, user)
     _delete_unless_in_use(tx, user)
-    page_checks.forget_change(tx.connection, user.id)
+    page_tokens.forget_change(tx.connection, user.id)
     tx.announce(Change.USER_DELETED, user)
     tx.afterwards.append(lambda: forget_mail_of(tx.services, user.id))
     audit.add(

@@ -27,6 +27,7 @@ from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.grants import Grant, grant, info_of
 from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock, logs
+from authapp.page_session import renewal_keys
 
 
 def refresh_if_ordinary(
@@ -74,7 +75,7 @@ def refresh(
     can_ask_script: bool = False,
 ) -> Grant:
     """`in_body` counts if it is given, and otherwise the cookies do."""
-    key_digest = browser_cookies.digests(idempotency_key, () if in_body else jar.renewal_keys.values())
+    key_digest = renewal_keys.digests(idempotency_key, () if in_body else jar.renewal_keys.values())
     transport = Transport.BODY if in_body else Transport.COOKIE
     token = _choose_token(services, [in_body] if in_body else jar.refresh_tokens, jar, key_digest)
     now = clock.now()
@@ -111,11 +112,9 @@ def _decide_under_lock(
     presented = replace(presented, is_admitted=True)
     grace, downtime = tx.services.settings.refresh_grace, tx.services.database.downtime
     device_digest = browser_cookies.device_digest_for(session, jar.device_ids)
-    outcome = rules.decide(
-        session, browser_cookies.matched(session, presented), device_digest, grace, downtime
-    )
+    outcome = rules.decide(session, renewal_keys.matched(session, presented), device_digest, grace, downtime)
     is_in_doubt = (
-        can_ask_script and device_digest and browser_cookies.script_may_hold_the_key(session, presented)
+        can_ask_script and device_digest and renewal_keys.script_may_hold_the_key(session, presented)
     )
     if outcome is Outcome.REUSE and is_in_doubt:
         raise ScriptMayHoldKey
@@ -174,7 +173,7 @@ def _serve_without_rotating(
     token = None
     if outcome is Outcome.REPEAT_SUCCESSOR:
         token = presented.token.successor(session.salt or "")
-        for_tabs = _PAUSE_FOR_TABS_SECONDS if browser_cookies.are_from_racing_tabs(presented) else 0
+        for_tabs = _PAUSE_FOR_TABS_SECONDS if renewal_keys.are_from_racing_tabs(presented) else 0
         if pause := settings.refresh_grace or for_tabs:
             changes["paused_until"] = max(session.paused_until, now + pause)
     elif presented.transport is Transport.BODY:

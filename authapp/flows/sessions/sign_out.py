@@ -102,7 +102,7 @@ def _sign_out(
             binding.require_device(tx, session)
         if token_expires_at <= tx.now and session.is_live(tx.now):
             binding.require_device_for_expired_token(tx, session)
-        client = binding.without_copied_mark(services, tx.connection, client)
+        client = binding.without_copied_device_id(services, tx.connection, client)
         ending = sessions.with_id(session.id)
         if session.device_digest == client.device_digest:
             # A tab may hold a token from before the browser's latest sign-in, whose cookies the answer clears.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from authapp.binding.checks import without_copied_mark
+from authapp.binding.checks import without_copied_device_id
 from authapp.domain import devices, ids, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
@@ -34,7 +34,7 @@ def start_session(
 ) -> Grant:
     """The caller holds the user's lock."""
     in_browser = options.transport is Transport.COOKIE
-    tx.client = without_copied_mark(tx.services, tx.connection, tx.client)
+    tx.client = without_copied_device_id(tx.services, tx.connection, tx.client)
     if in_browser and (device_digest := tx.client.device_digest):
         options = _replace_browsers_session(tx, device_digest, user, options)
     else:

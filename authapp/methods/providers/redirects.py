@@ -26,7 +26,7 @@ from authapp.methods.providers.protocol.messages import (
     Unreachable,
     error_in,
 )
-from authapp.page_session import resume
+from authapp.page_session import redirects
 from authapp.settings.origins import web_origin
 from authapp.settings.providers import Provider
 from authapp.web import method, navigation
@@ -67,7 +67,7 @@ def over_but_signed_in(provider: Provider) -> Response:
         Refusal("link_invalid", message),
         provider=provider,
         purpose=Purpose.SIGN_IN,
-        back_url=services().settings.app_link or resume.destination(),
+        back_url=services().settings.app_link or redirects.destination(),
         is_signed_in=True,
     )
 
@@ -221,7 +221,7 @@ def provider_callback(name: str) -> ResponseReturnValue:
 
 def _after_the_visit(provider: Provider) -> ResponseReturnValue:
     """Answer a callback that has no open request, as when the Back button loads it again. It changes nothing."""
-    if not resume.browser_is_signed_in():
+    if not redirects.browser_is_signed_in():
         return explain(provider, Purpose.SIGN_IN, authorization_requests.no_longer_open())
     for sealed in _finished_cookie().read(request.environ):
         state, _, url = (services().vault(_VAULT_PURPOSE).unseal(sealed) or "").partition(" ")
@@ -233,7 +233,7 @@ def _after_the_visit(provider: Provider) -> ResponseReturnValue:
 
 def _note_finished(response: Response, authorization: AuthorizationRequest) -> None:
     is_link = authorization.purpose is Purpose.LINK
-    url = requested_next() or (url_for("account.security.show") if is_link else resume.destination())
+    url = requested_next() or (url_for("account.security.show") if is_link else redirects.destination())
     sealed = services().vault(_VAULT_PURPOSE).seal(f"{authorization.state} {url}")
     response.headers.add(*_finished_cookie().set(sealed, authorization_requests.LIFETIME))
 

@@ -15,7 +15,7 @@ from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import invitations, links
 from authapp.infra.database.connections import OUTAGES
-from authapp.page_session import resume
+from authapp.page_session import redirects
 from authapp.web.context import adopt_next, client, requested_next, services
 from authapp.web.cookies import Header
 from authapp.web.middleware.errors import as_refusal
@@ -104,4 +104,6 @@ def after_link(owner: User, notice: str) -> Response:
         # The sign-in page sends on whoever is signed in, which must not be someone other than the link's owner.
         is_owner = links.is_signed_in_here(services(), client(), owner)
         return done("account.sign_in.login", notice, prompt=None if is_owner else "login")
-    return done("account.security.show" if resume.browser_is_signed_in() else "account.sign_in.login", notice)
+    return done(
+        "account.security.show" if redirects.browser_is_signed_in() else "account.sign_in.login", notice
+    )

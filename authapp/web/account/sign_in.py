@@ -13,7 +13,7 @@ from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
-from authapp.page_session import resume
+from authapp.page_session import redirects
 from authapp.web import method, navigation
 from authapp.web.account.common import done, form_page, go_to, typed
 from authapp.web.account.viewer import Viewer, find_viewer, signed_in
@@ -46,7 +46,7 @@ def login_code() -> ResponseReturnValue:
             return done(".login", "sign_in_timed_out", next=requested_next())
 
     if request.method != "POST":
-        return resume.to_login(requested_next())
+        return redirects.to_login(requested_next())
     return form_page("account/login_code.html", submit, **_second_step_variables(typed("mfa_token")))
 
 
@@ -80,15 +80,15 @@ def page_for_visitors(template: str, **context: object) -> ResponseReturnValue:
     if request.args.get("prompt") != "login":
         # The host's pages do not take version 0.1's cookie, and would send it straight back.
         if find_viewer(for_account_page=not (requested_next() and services().settings.guards_pages)):
-            return redirect(resume.destination())
-        if resuming := resume.before_asking_for_a_password():
+            return redirect(redirects.destination())
+        if resuming := redirects.before_asking_for_a_password():
             return resuming
     response = make_response(render_template(template, next=requested_next(), **context))
     # The form that follows then names a phone's model, which Chrome leaves out of the user agent.
     response.headers["Accept-CH"] = "Sec-CH-UA-Model"
     # The browser gets its device id before the form is sent, so that a double click still leaves one session.
     if not client().device_id:
-        response.headers.add(*site().cookies.marking(ids.new_secret()))
+        response.headers.add(*site().cookies.setting_device_id(ids.new_secret()))
     return response
 
 
@@ -115,9 +115,9 @@ def after_sign_in(grant: Grant) -> ResponseReturnValue:
     """Set the session's cookies and send the browser on, showing any new recovery codes first."""
     cookies = site().cookies.granting(grant)
     if not grant.recovery_codes:
-        return go_to(resume.destination(), cookies)
+        return go_to(redirects.destination(), cookies)
     page = render_template(
-        "account/recovery_codes.html", codes=grant.recovery_codes, next=resume.destination()
+        "account/recovery_codes.html", codes=grant.recovery_codes, next=redirects.destination()
     )
     return page, cookies
 
@@ -160,4 +160,4 @@ def _came_from_us() -> bool:
         path = urlsplit(request.referrer or "").path
     except ValueError:
         return False
-    return path.startswith((resume.own_url("/account/"), resume.own_url("/auth/")))
+    return path.startswith((redirects.own_url("/account/"), redirects.own_url("/auth/")))

@@ -4,15 +4,14 @@ from collections.abc import Iterable
 
 from flask import Blueprint
 
-from authapp.page_session import routes
-from authapp.web.auth import account, admin, gate, sessions
+from authapp.web.auth import account, admin, gate, refresh, sessions
 
 
 def blueprint_with(methods_routes: Iterable[Blueprint]) -> Blueprint:
     blueprint = Blueprint("auth", __name__, url_prefix="/auth")
     for part in (
         sessions.sign_in_routes,
-        routes.routes,
+        refresh.routes,
         sessions.routes,
         gate.routes,
         account.routes,

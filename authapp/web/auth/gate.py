@@ -2,17 +2,18 @@
 
 import functools
 import logging
-from urllib.parse import quote
+from dataclasses import replace
 
 from flask import Blueprint, make_response, redirect, render_template, request
 from werkzeug import Response
 
 from authapp.errors import Refusal
-from authapp.page_session import resume
-from authapp.page_session.identity import find_visitor, user_of
+from authapp.page_session import redirects
+from authapp.page_session.identity import find_signed_in, user_of
 from authapp.web import navigation
+from authapp.web.auth.replies import identity_headers
 from authapp.web.context import services, site
-from authapp.web.middleware.forgery import may_be_forged_change, refusal_of_forgery
+from authapp.web.middleware.forgery import READING_METHODS, may_be_forged_change, refusal_of_forgery
 from authapp.web.next_urls import safe_next
 from authapp.web.openapi import Answer, Topic, described, header, parameter
 from authapp.web.responses import refusal_response
@@ -21,7 +22,6 @@ logger = logging.getLogger(__name__)
 
 routes = Blueprint("gate", __name__)
 
-_SAFE_IN_HEADER = "@!#$&'*+/=?^`{|}"
 _IDENTITY_HEADERS = {
     "X-Auth-User-Id": header("The user's id."),
     "X-Auth-Email": header("The user's email address, percent-encoded where it is not ASCII."),
@@ -55,18 +55,20 @@ def gate() -> Response:
     method, settings = (_original("Method") or "GET").upper(), services().settings
     if may_be_forged_change(request.environ, settings, method):
         return _refuse(refusal_of_forgery(request.environ, settings, is_api=False))
-    visitor = find_visitor(site(), request.environ)
-    if not (visitor and (user := user_of(services(), visitor))):
-        return _send_away(only_reads=method in navigation.READING_METHODS)
+    person = find_signed_in(site(), request.environ)
+    if not (person and (user := user_of(services(), person))):
+        return _send_away(only_reads=method in READING_METHODS)
     if any(role and role not in user.roles for role in request.args.getlist("role")):
         return _refuse(Refusal("forbidden"))
-    values = (user.id, quote(user.email, _SAFE_IN_HEADER), ",".join(user.roles), visitor.identity.session_id)
-    response = Response(headers=list(zip(_IDENTITY_HEADERS, values, strict=True)))
+    response = Response(
+        headers=identity_headers(replace(person.identity, email=user.email, roles=user.roles))
+    )
     del response.headers["Content-Type"]
     return response
 
 
 def _original(part: str) -> str | None:
+    """The method or URI of the guarded request, as the proxy names it."""
     return request.headers.get(f"X-Original-{part}") or request.headers.get(f"X-Forwarded-{part}")
 
 
@@ -75,17 +77,18 @@ def _send_away(*, only_reads: bool) -> Response:
     if not settings.guards_pages:
         _warn_of_cookie_path()
     # Header values arrive as Latin-1.
-    target = safe_next(
-        (_original("Uri") or "").encode("latin-1", "replace").decode(errors="replace"), settings
-    )
+    uri = (_original("Uri") or "").encode("latin-1", "replace").decode(errors="replace")
+    target = safe_next(uri, settings)
     page = target if only_reads and navigation.is_navigation() else navigation.referring_page()
-    can_renew = resume.browser_is_signed_in()
+    can_renew = redirects.browser_is_signed_in()
     if "redirect" not in request.args:
-        url = resume.renewal_url(page or resume.destination()) if can_renew else resume.login_url(page)
+        url = (
+            redirects.renewal_url(page or redirects.destination()) if can_renew else redirects.login_url(page)
+        )
         return refusal_response(Refusal("sign_in_required", details={"location": url}), [("Location", url)])
     if target and not only_reads:
-        return redirect(resume.resend_url(target), 307)
-    return redirect(resume.renewal_url(target)) if target and can_renew else resume.to_login(page)
+        return redirect(redirects.resend_url(target), 307)
+    return redirect(redirects.renewal_url(target)) if target and can_renew else redirects.to_login(page)
 
 
 def _refuse(refusal: Refusal) -> Response:

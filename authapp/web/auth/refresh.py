@@ -3,8 +3,8 @@
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from authapp.binding.ask_again import ASKED_AGAIN, PROOF_REFUSALS, ask_for_proof
 from authapp.binding.checks import ProofWanted
+from authapp.binding.routes import ASKED_AGAIN, PROOF_REFUSALS, ask_for_proof
 from authapp.errors import Refusal, invalid
 from authapp.flows.sessions import refresh as rotation
 from authapp.flows.sessions import sign_out
@@ -96,3 +96,8 @@ def sign_out_by_refresh_token() -> ResponseReturnValue:
             raise
         ended = set()
     return signed_out_of(ended, sent_in_body=bool(in_body))
+
+
+# A page renews its cookie here too, since it needs the refresh cookie for that.
+routes.add_url_rule("/refresh", "resume_page", renewal.renew)
+routes.add_url_rule("/refresh/resend", "resend", renewal.resend, methods=["POST", "PUT", "PATCH", "DELETE"])

@@ -120,7 +120,7 @@ class FastLane:
         self._site.runtime.start()
         ip, evidence = (
             client_ip(environ, settings.trusted_proxies),
-            self._site.cookies.binding.evidence(environ),
+            self._site.cookies.evidence(environ),
         )
         grant = refresh_if_ordinary(self._services, *found, key, ip, evidence)
         return token_reply(grant, self._site.cookies) if grant else None

@@ -1,7 +1,10 @@
-"""Page tokens: what the page cookie holds. They are JWTs of type `page+jwt`.
+"""Page tokens, the JWTs of type `page+jwt` that the page cookie holds, and whether what one says is still true.
 
 The cookie may reach every program on the host, so its token opens pages and nothing else. It is signed with a key
 derived from that of access tokens: the two change together, and no verifier of access tokens accepts it.
+
+A token names its user. So a change to a user is recorded as a revocation is, under a name that no session has, and
+while that entry lasts the user's pages ask the database.
 """
 
 import contextlib
@@ -10,16 +13,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jwt
+import sqlalchemy as sa
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from pydantic_core import to_json
 
+from authapp.domain import users
+from authapp.domain.sessions import model as sessions
+from authapp.domain.sessions import revocations
+from authapp.domain.sessions.blacklist import Blacklist
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.signing_keys import SigningKey
 from authapp.domain.users import Profile
-from authapp.infra import vault
+from authapp.infra import clock, vault
 from authapp.infra.clock import MAX_SKEW
+from authapp.infra.database.connections import upsert
+from authapp.settings import Settings
 
 _TYPE = "page+jwt"
 # The longest cookie that browsers keep.
@@ -51,7 +61,7 @@ class _Claims:
 
 
 class PageTokenCodec:
-    """Issues and verifies page tokens."""
+    """Issues and verifies page tokens. The first key signs; all of them verify."""
 
     def __init__(self, keys: Sequence[SigningKey], issuer: str, audience: str) -> None:
         self._keys = [_derive(key, f"authapp page tokens {issuer} {audience}") for key in keys]
@@ -108,3 +118,46 @@ def _derive(key: SigningKey, purpose: str) -> SigningKey:
         secret = secret.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
     derived = HKDF(SHA256(), length=32, salt=None, info=purpose.encode()).derive(secret)
     return SigningKey("HS256", derived.hex().encode())
+
+
+_USER_OF_LIVE_SESSION = (
+    sa.select(users.table)
+    .join_from(sessions.table, users.table)
+    .where(sessions.table.c.id == sa.bindparam("session_id"), sessions.table.c.end_reason.is_(None))
+    .where(users.table.c.is_active)
+)
+
+
+def user_of_live_session(connection: sa.Connection, session_id: str, at: float | None) -> users.User | None:
+    """The active user of a session that has not ended. Pass no `at` if a good token shows that it has not expired."""
+    query = _USER_OF_LIVE_SESSION if at is None else _USER_OF_LIVE_SESSION.where(sessions.is_live(at))
+    row = connection.execute(query, {"session_id": session_id}).first()
+    return users.from_row(row) if row else None
+
+
+def is_vouched_for(blacklist: Blacklist, identity: Identity) -> bool:
+    """Whether Redis is trusted and lists neither the session nor a change to its user. If not, ask the database."""
+    return blacklist.lacks(identity.session_id, _change_of(identity.user_id))
+
+
+def note_change(connection: sa.Connection, user_id: str, settings: Settings) -> revocations.Entries:
+    """Record a change to a user, and return the blacklist's entry. Without Redis, pages ask the database anyway."""
+    if not settings.redis_url:
+        return {}
+    name, until = _change_of(user_id), clock.now() + settings.access_token_ttl + 2 * MAX_SKEW
+    connection.execute(
+        upsert(connection, revocations.table)
+        .values(session_id=name, expires_at=until)
+        .on_conflict_do_update(index_elements=["session_id"], set_={"expires_at": until, "copied_to": 0})
+    )
+    return {name: until}
+
+
+def forget_change(connection: sa.Connection, user_id: str) -> None:
+    """Remove the entry of a deleted user, whose id must not stay. Their sessions' revocations refuse their tokens."""
+    entry = revocations.table.c.session_id == _change_of(user_id)
+    connection.execute(revocations.table.delete().where(entry))
+
+
+def _change_of(user_id: str) -> str:
+    return f"changed:{user_id}"
