@@ -67,7 +67,9 @@ def test_sign_out_disabling_and_a_removed_role_hold_on_the_next_page(host):
 def test_what_a_page_costs(host, monkeypatch):
     browser, calls, send = host.registered(name="Ada"), [], RedisConnection.send
     sa.event.listen(host.services.database.engine, "checkout", lambda *_: calls.append("SQL"))
-    monkeypatch.setattr(RedisConnection, "send", lambda *given: calls.append("Redis") or send(*given))
+    monkeypatch.setattr(
+        RedisConnection, "send", lambda *args, **more: calls.append("Redis") or send(*args, **more)
+    )
 
     def cost(device, path):
         calls.clear()
