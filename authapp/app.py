@@ -8,6 +8,7 @@ from werkzeug.routing import Map
 
 from authapp.binding import routes as binding
 from authapp.binding.tickets import Binding
+from authapp.domain.announcements import HostApp
 from authapp.domain.limits import Limiter
 from authapp.domain.mail import Composer
 from authapp.domain.passwords import foreign
@@ -17,8 +18,7 @@ from authapp.domain.sessions.rotation import Rotation
 from authapp.domain.tokens.access import AccessTokenCodec
 from authapp.domain.tokens.refresh import RefreshTokenCodec
 from authapp.domain.tokens.signing_keys import signing_keys
-from authapp.flows.host_app import HostApp
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra.database import connections, schema
 from authapp.infra.database.connections import Database, extension
 from authapp.infra.database.placement import Placement

@@ -19,12 +19,12 @@ from werkzeug.serving import is_running_from_reloader
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.blacklist import SYNC_INTERVAL_SECONDS
 from authapp.errors import DatabaseUnusable, Refusal
+from authapp.flows.core import Services
 from authapp.flows.jobs.clean_up import clean_up_if_due
 from authapp.flows.jobs.deliver_mail import deliver_due_mail
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.secret_keys import Process
-from authapp.flows.services import Services
 from authapp.flows.sessions.sign_out_everyone import resume_sign_outs
 from authapp.infra import clock
 from authapp.infra.database import safeguards, schema

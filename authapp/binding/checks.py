@@ -15,8 +15,7 @@ from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
 from authapp.domain.sessions.rules import PresentedToken
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Services, Transaction
 from authapp.infra import clock, logs
 from authapp.infra.database.connections import OUTAGES
 

@@ -5,13 +5,13 @@ from enum import StrEnum
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, statistics, users
+from authapp.domain import audit, users
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Services, Transaction
+from authapp.flows.operator import overview
 from authapp.infra import clock
 from authapp.infra.database.connections import OUTAGES
 
@@ -66,8 +66,8 @@ def _bound_share(services: Services) -> float:
     """The share of live sessions that are bound, from 0 to 1. It comes from a sample where there are many."""
     is_live, is_bound = sessions.is_live(clock.now()), sessions.table.c.bound_at.is_not(None)
     with services.database.read() as connection:
-        live = statistics.estimate(connection, sessions.table, is_live).value
-        bound = statistics.estimate(connection, sessions.table, is_live, is_bound).value
+        live = overview.estimate(connection, sessions.table, is_live).value
+        bound = overview.estimate(connection, sessions.table, is_live, is_bound).value
     return min(1, bound / live) if live else 0
 
 
@@ -83,10 +83,10 @@ def figures(services: Services, days: int) -> Figures | None:
     """The figures for the last `days`, or None while binding is off."""
     if not services.binding.is_on:
         return None
-    since = clock.now() - days * statistics.DAY_SECONDS
+    since = clock.now() - days * overview.DAY_SECONDS
     copies = (_event.kind == EventKind.COOKIES_COPIED.value) & (_event.occurred_at > since)
     was_let_in = _event.detail == Incident.OBSERVED.value
     with services.database.read() as connection:
-        refused = statistics.count(connection, audit.table, copies, ~was_let_in)
-        observed = statistics.count(connection, audit.table, copies, was_let_in)
+        refused = overview.count(connection, audit.table, copies, ~was_let_in)
+        observed = overview.count(connection, audit.table, copies, was_let_in)
     return Figures(services.binding.is_enforced, _bound_share(services), refused, observed)

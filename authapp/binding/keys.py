@@ -13,7 +13,7 @@ import jwt
 from authapp.binding.tickets import KEY_MEMBERS, OFFER_SECONDS
 from authapp.domain.sessions import model as sessions
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock, logs
 
 _RSA_BITS = range(2048, 4097)

@@ -21,8 +21,8 @@ import click
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import Exit, Failure, counted, new_private_file, say, with_progress
 from authapp.domain.passwords import foreign
-from authapp.flows.operator import overview
-from authapp.flows.services import Services
+from authapp.flows.core import Services
+from authapp.flows.operator import lookup
 from authapp.importer.adding import Adding
 from authapp.importer.checking import Check, NamedUsers, Options
 from authapp.importer.columns import OURS, Choices
@@ -362,19 +362,19 @@ def export_users(file: Path, format_name: str | None) -> None:
     `authapp users import` reads the result.
     """
     write, services = FORMATS[format_name or _format_of(file)], open_services()
-    records = starmap(record_of, with_progress(overview.users_to_export(services), "Users written"))
+    records = starmap(record_of, with_progress(lookup.users_to_export(services), "Users written"))
     with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else new_private_file(file) as target:
         target.writelines(text.encode() for text in write(records))
         target.flush()
     if str(file) != "-":
         say(f"Exported the users to {file}.")
-    if count := overview.count_second_factors(services):
+    if count := lookup.count_second_factors(services):
         say(
             f"Second factors are not exported, nor passkeys. Users who have one: {count:,}. "
             "Importing the file needs --allow-lost-second-factors.",
             remark=True,
         )
-    if count := overview.count_with_other_ways_in_alone(services):
+    if count := lookup.count_with_other_ways_in_alone(services):
         say(f"No other way in is exported. Users who sign in without a password: {count:,}.", remark=True)
 
 

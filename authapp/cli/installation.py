@@ -14,10 +14,10 @@ from authapp.app import create_app
 from authapp.cli.output import say
 from authapp.domain import ids
 from authapp.domain.audit import COMMAND_LINE
+from authapp.flows.core import Services
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.secret_keys import Process
-from authapp.flows.services import Services
 from authapp.infra.database import safeguards, schema
 from authapp.infra.database.placement import VERSION_TABLE, Placement, tables_in
 from authapp.settings import load_settings

@@ -7,8 +7,8 @@ import click
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import confirm, counted, json_option, print_records, say, with_progress
 from authapp.domain.sessions.model import EndReason, Session
-from authapp.flows.operator import administer, overview, secret_keys
-from authapp.flows.services import Services
+from authapp.flows.core import Services
+from authapp.flows.operator import administer, lookup, secret_keys
 from authapp.infra import clock
 
 _COLUMNS = ("id", "email", "device_name", "ip", "last_used_at")
@@ -27,9 +27,7 @@ def list_sessions(email: str | None, ended_too: bool, in_json: bool) -> None:
     """List one user's live sessions, or everyone's."""
     services = open_services()
     user = None if email is None else administer.user_named(services, email)
-    records = (
-        _record(services, *each) for each in overview.all_sessions(services, user, ended_too=ended_too)
-    )
+    records = (_record(services, *each) for each in lookup.all_sessions(services, user, ended_too=ended_too))
     print_records(records, (*_COLUMNS, "end_reason") if ended_too else _COLUMNS, in_json=in_json)
 
 

@@ -13,7 +13,7 @@ from authapp.domain.passwords.policy import MAX_LENGTH
 from authapp.domain.public_user import user_json
 from authapp.domain.users import User
 from authapp.flows.account import invitations
-from authapp.flows.operator import administer, overview
+from authapp.flows.operator import administer, lookup
 from authapp.infra.clock import rfc3339
 
 _COLUMNS = ("email", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
@@ -74,7 +74,7 @@ def uninvite(email: str) -> None:
 @json_option
 def list_users(search: str | None, role: str | None, in_json: bool) -> None:
     """List users, or those whose email address or name holds SEARCH, or whose external id it is."""
-    found = overview.all_users(open_services(), search=search, role=role)
+    found = lookup.all_users(open_services(), search=search, role=role)
     print_records(map(_record, found), _COLUMNS, in_json=in_json)
 
 

@@ -1,13 +1,21 @@
-"""Security events: one closed vocabulary, read by account owners and operators alike."""
+"""Security events: one closed vocabulary, read by account owners and operators alike.
 
-from collections.abc import Sequence
+The email addresses of administrators who have acted on other accounts.
+
+It has no foreign key, or an administrator could become nameless in the log by deleting their own account.
+
+The event log across all accounts, with the email addresses of the people in it.
+"""
+
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 import sqlalchemy as sa
 
 from authapp.domain import users
-from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata, unseen
+from authapp.domain.users import User
+from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata, unseen, upsert
 from authapp.infra.database.hot_statement import hot_insert
 
 # Actors that are not users. Any other actor is an administrator's id.
@@ -123,3 +131,83 @@ def forget_invited(connection: sa.Connection, email: str) -> None:
 def _invitations_to(email: str) -> Condition:
     kinds = (EventKind.USER_INVITED.value, EventKind.INVITATION_WITHDRAWN.value)
     return table.c.kind.in_(kinds) & (table.c.detail == email) & table.c.user_id.is_(None)
+
+
+actors = sa.Table(
+    "actors",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("email", sa.Text, nullable=False),
+    sa.Column("last_acted_at", Moment, nullable=False),
+)
+
+
+def remember_actor(connection: sa.Connection, admin: User, now: float) -> None:
+    values = {"email": admin.email, "last_acted_at": now}
+    statement = upsert(connection, actors).values(id=admin.id, **values)
+    connection.execute(statement.on_conflict_do_update(index_elements=["id"], set_=values))
+
+
+def _actor_emails(connection: sa.Connection, actor_ids: Collection[str]) -> dict[str, str]:
+    return dict(
+        connection.execute(sa.select(actors.c.id, actors.c.email).where(actors.c.id.in_(actor_ids))).all()
+    )
+
+
+def actor_ids_with(connection: sa.Connection, email: str) -> list[str]:
+    """More than one, if the email address was registered again after a deletion."""
+    return list(connection.scalars(sa.select(actors.c.id).where(actors.c.email == email)))
+
+
+_event = table.c
+
+
+@dataclass(frozen=True, slots=True)
+class EventFilter:
+    user_id: str | None = None
+    ip: str | None = None
+    actors: Sequence[str] = ()
+    kind: str | None = None
+    since: float | None = None
+    before: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    event: Event
+    user_email: str | None
+    # Set when the actor is, or was, an administrator.
+    actor_email: str | None
+    actor_exists: bool
+
+
+def search(connection: sa.Connection, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
+    """Newest first."""
+    events = page(connection, *_matches(wanted), *_period(wanted), limit=limit, offset=offset)
+    actor_ids = {event.actor for event in events if event.actor}
+    present = users.emails(connection, actor_ids | {event.user_id for event in events if event.user_id})
+    known = _actor_emails(connection, actor_ids) | present if actor_ids else present
+    return [
+        Entry(event, present.get(event.user_id or ""), known.get(event.actor or ""), event.actor in present)
+        for event in events
+    ]
+
+
+def _matches(wanted: EventFilter) -> list[Condition]:
+    narrowest_first = (
+        (_event.user_id, [wanted.user_id]),
+        (_event.ip, [wanted.ip]),
+        (_event.actor, wanted.actors),
+        (_event.kind, [wanted.kind]),
+    )
+    given = [(column, values) for column, values in narrowest_first if any(values)]
+    # Only the first is left open to its index. SQLite keeps no statistics, and would as soon take the widest.
+    return [
+        (column.concat("") if position else column).in_(values)
+        for position, (column, values) in enumerate(given)
+    ]
+
+
+def _period(wanted: EventFilter) -> list[Condition]:
+    since = [] if wanted.since is None else [_event.occurred_at >= wanted.since]
+    return since if wanted.before is None else [*since, _event.occurred_at < wanted.before]

@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, claims, ids, users
+from authapp.domain import audit, ids, users
 from authapp.domain.email_addresses import folded, spellings
 from authapp.domain.text import split_list
 from authapp.infra.database.connections import Condition, Moment, metadata, upsert
@@ -46,7 +46,7 @@ def issue(connection: sa.Connection, invitation: Invitation) -> str:
     values = asdict(invitation) | {
         "digest": ids.digest(token),
         "roles": ",".join(invitation.roles),
-        "claims": claims.stored(invitation.claims),
+        "claims": users.claims_as_json(invitation.claims),
     }
     statement = upsert(connection, table).values(mailbox=folded(invitation.email), **values)
     connection.execute(statement.on_conflict_do_update(index_elements=[table.c.mailbox], set_=values))
@@ -95,5 +95,5 @@ def refused_for(connection: sa.Connection, stored_email: str) -> Condition:
 
 
 def _from_row(row: sa.Row[Any]) -> Invitation:
-    roles, kept = split_list(row.roles), claims.loaded(row.claims)
+    roles, kept = split_list(row.roles), users.claims_from_json(row.claims)
     return Invitation(row.email, row.name, roles, kept, row.next_url, row.invited_by, row.expires_at)

@@ -15,8 +15,8 @@ from authapp.domain.tokens import access
 from authapp.domain.users import User
 from authapp.embedding.results import Identity
 from authapp.errors import Refusal
+from authapp.flows.core import require_recent_sign_in
 from authapp.flows.sessions.grants import current_user
-from authapp.flows.transaction import require_recent_sign_in
 from authapp.infra import clock
 from authapp.page_session import guard
 from authapp.page_session.identity import user_of, with_latest_sign_in

@@ -10,14 +10,13 @@ from authapp.domain.audit import APPLICATION
 from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
 from authapp.domain.sessions.model import Transport
-from authapp.domain.user_search import UserFilter
 from authapp.embedding.guards import Duration, seconds_in
 from authapp.embedding.results import NewSession, Session
 from authapp.flows.account import invitations
-from authapp.flows.operator import administer, host_sessions, overview
-from authapp.flows.operator import update_user as updating
+from authapp.flows.operator import administer, host_sessions, lookup
 from authapp.flows.operator.administer import Operator
-from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.operator.lookup import UserFilter
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.clock import as_datetime
 from authapp.web.context import client, ready_services, site
 from authapp.web.next_urls import checked_next
@@ -86,7 +85,7 @@ def list_users(
         _check_types(is_active=is_active)
     wanted = UserFilter(search or "", role or "", is_active, external_id=external_id, after=after or "")
     with ready_services() as services:
-        return [public_user(user) for user in overview.find_users(services, wanted, limit=limit)]
+        return [public_user(user) for user in lookup.find_users(services, wanted, limit=limit)]
 
 
 def update_user(user: str | User, **fields: Unpack[_Fields]) -> User:
@@ -96,7 +95,7 @@ def update_user(user: str | User, **fields: Unpack[_Fields]) -> User:
     _check_types(**fields)
     with ready_services() as services:
         user_id = host_sessions.user_named(services, _name_of(user)).id
-        return public_user(updating.update_user(services, _the_app(), user_id, fields))
+        return public_user(administer.update_user(services, _the_app(), user_id, fields))
 
 
 def delete_user(user: str | User) -> None:

@@ -13,13 +13,13 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
-from authapp.domain import audit, unproven_emails, users
+from authapp.domain import audit, users
 from authapp.domain.audit import EventKind
 from authapp.errors import AuthappError
+from authapp.flows.account import squatting
 from authapp.flows.account.squatting import CONTESTED_DETAIL, CONTESTED_KIND
+from authapp.flows.core import Services, Transaction, begin
 from authapp.flows.operator.administer import Operator
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction, begin
 from authapp.importer.checking import Check
 from authapp.importer.fields import Facts
 from authapp.importer.tally import Tally
@@ -138,7 +138,7 @@ def _insert(tx: Transaction, batch: list[Facts]) -> list[Facts]:
         next(method for method in tx.services.methods if method.name == "totp").adopt(tx, secrets)
     if unproven := [user for user in added if "email_unproven" in user and user.get("email_verified")]:
         marks = [{"user_id": user["id"], "email": user["email"]} for user in unproven]
-        tx.connection.execute(unproven_emails.table.insert(), marks)
+        tx.connection.execute(squatting.unproven_emails.insert(), marks)
     for user in added:
         if "email_contested" in user and not user.get("email_verified"):
             tx.record(CONTESTED_KIND, user["id"], detail=CONTESTED_DETAIL)

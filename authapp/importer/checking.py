@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from authapp.domain import ids, users
 from authapp.domain.email_addresses import clean_email, folded
 from authapp.domain.passwords import foreign
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.importer.columns import Choices
 from authapp.importer.fields import Facts, Fields, OldSecrets, Reading, has_factor
 from authapp.importer.reading import Reader, Summary

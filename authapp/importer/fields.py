@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from authapp.domain import claims
+from authapp.domain import users
 from authapp.domain.email_addresses import is_same_mailbox
 from authapp.domain.passwords import foreign
 from authapp.domain.passwords.hashing import PasswordHasher
@@ -115,7 +115,7 @@ class Fields:
             "email_unproven": lambda cell: values.boolean(cell) or None,
             "email_contested": lambda cell: values.boolean(cell) or None,
             "created_at": self._moment,
-            "claims": lambda cell: claims.stored(claims.clean_claims(as_json(cell))),
+            "claims": lambda cell: users.claims_as_json(users.clean_claims(as_json(cell))),
         }
 
     def read(self, row: Row, layout: Layout, *, needs_email: bool) -> Reading:

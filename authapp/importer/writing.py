@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from authapp.domain import claims
+from authapp.domain import users
 from authapp.domain.passwords import foreign
 from authapp.domain.users import User
 from authapp.importer import rows
@@ -69,5 +69,5 @@ def _as_text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, dict):
-        return claims.stored(value) or ""
+        return users.claims_as_json(value) or ""
     return ",".join(value) if isinstance(value, tuple) else str(value or "")

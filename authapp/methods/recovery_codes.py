@@ -17,14 +17,12 @@ from flask.typing import ResponseReturnValue
 
 from authapp.domain import ids, users
 from authapp.domain.audit import EventKind
-from authapp.domain.codes import plain_code
 from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Authentication, Fields, has_second_factor
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.core import Authentication, Fields, Services, Transaction, begin, has_second_factor
+from authapp.flows.sign_in.pipeline import plain_code
 from authapp.infra.database.connections import metadata
 from authapp.web import schemas
 from authapp.web.account.common import form_page

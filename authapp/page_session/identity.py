@@ -15,7 +15,7 @@ from authapp.domain import users
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.flows.sessions import browser_cookies, grants
 from authapp.infra import clock
 from authapp.page_session import page_tokens, redirects

@@ -13,17 +13,17 @@ from flask.typing import ResponseReturnValue
 
 from authapp.binding import incidents
 from authapp.domain import audit, ids
+from authapp.domain.audit import EventFilter
 from authapp.domain.email_addresses import clean_email
-from authapp.domain.event_search import EventFilter
-from authapp.domain.statistics import DAY_SECONDS
-from authapp.domain.user_search import UserFilter
 from authapp.domain.users import ADMIN_ROLE
 from authapp.domain.webhooks import KEEP_DAYS
 from authapp.errors import Refusal, invalid
-from authapp.flows.account import credentials, invitations, review_account
-from authapp.flows.operator import administer, overview, webhooks
+from authapp.flows.account import credentials, invitations, own_account
+from authapp.flows.core import Services
+from authapp.flows.operator import administer, lookup, overview, webhooks
 from authapp.flows.operator.administer import Operator
-from authapp.flows.services import Services
+from authapp.flows.operator.lookup import UserFilter
+from authapp.flows.operator.overview import DAY_SECONDS
 from authapp.flows.sessions import sign_out_everyone
 from authapp.web import method
 from authapp.web.account.common import done, form_page, refused_page, requested_page, typed
@@ -129,7 +129,7 @@ def search_users(_viewer: Viewer) -> ResponseReturnValue:
         text = _asked("q")
         start_only = bool(text) and not _asked("anywhere") and not overview.user_count(services()).is_exact
         wanted = UserFilter(text, *group, start_only=start_only)
-        return {"page": requested_page(overview.find_users, wanted), "start_only": start_only}
+        return {"page": requested_page(lookup.find_users, wanted), "start_only": start_only}
 
     return _list_page("admin/users.html", search)
 
@@ -137,14 +137,14 @@ def search_users(_viewer: Viewer) -> ResponseReturnValue:
 @_users.get("/users/<user_id>", endpoint="show")
 @admin_only
 def show_user(_viewer: Viewer, user_id: str) -> ResponseReturnValue:
-    user = overview.user_with_id(services(), user_id)
+    user = lookup.user_with_id(services(), user_id)
     return render_template(
         "admin/user.html",
         user=user,
         claims={name: json.dumps(value, ensure_ascii=False) for name, value in user.claims.items()},
-        sessions=review_account.live_sessions(services(), user.id),
-        has_second_factor=credentials.is_on(services(), user.id),
-        entries=overview.find_events(services(), EventFilter(user.id), limit=_LATEST_EVENTS, offset=0),
+        sessions=own_account.live_sessions(services(), user.id),
+        has_second_factor=credentials.is_two_step_on(services(), user.id),
+        entries=lookup.find_events(services(), EventFilter(user.id), limit=_LATEST_EVENTS, offset=0),
         **method.variables_for(user),
     )
 
@@ -194,8 +194,8 @@ def withdraw(viewer: Viewer) -> ResponseReturnValue:
 @_actions.route("/users/<user_id>/sessions/<session_id>/sign-out", methods=_FORM)
 @admin_only
 def sign_out_session(viewer: Viewer, user_id: str, session_id: str) -> ResponseReturnValue:
-    user = overview.user_with_id(services(), user_id)
-    live = {session.id: session for session in review_account.live_sessions(services(), user.id)}
+    user = lookup.user_with_id(services(), user_id)
+    live = {session.id: session for session in own_account.live_sessions(services(), user.id)}
     if session_id not in live:
         raise Refusal("not_found", "This user has no such session, or it has already ended.")
 
@@ -239,7 +239,7 @@ def _confirm(
         act(services(), acting_as(viewer), user_id)
         return done("admin.users.show", name, user_id=user_id)
 
-    return form_page(f"admin/{name}.html", submit, user=overview.user_with_id(services(), user_id), **context)
+    return form_page(f"admin/{name}.html", submit, user=lookup.user_with_id(services(), user_id), **context)
 
 
 @_actions.route("/users/<user_id>/roles", methods=_FORM)
@@ -255,7 +255,7 @@ def roles(viewer: Viewer, user_id: str) -> ResponseReturnValue:
         return done("admin.users.show", "roles", user_id=user_id)
 
     viewer.require_recent_sign_in()
-    return form_page("admin/roles.html", submit, user=overview.user_with_id(services(), user_id))
+    return form_page("admin/roles.html", submit, user=lookup.user_with_id(services(), user_id))
 
 
 @_actions.route("/sign-out-everyone", endpoint="sign_out_everyone", methods=_FORM)
@@ -283,7 +283,7 @@ def sign_out_all_users(viewer: Viewer) -> ResponseReturnValue:
 def search_events(_viewer: Viewer) -> ResponseReturnValue:
     def search() -> dict[str, Any]:
         wanted = EventFilter(_asked_user_id(), _asked_ip(), _asked_actors(), _asked_kind(), *_asked_period())
-        return {"page": requested_page(overview.find_events, wanted), "is_filtered": wanted != EventFilter()}
+        return {"page": requested_page(lookup.find_events, wanted), "is_filtered": wanted != EventFilter()}
 
     return _list_page("admin/events.html", search)
 
@@ -302,7 +302,7 @@ def _asked_actors() -> tuple[str, ...]:
         return ()
     if ids.is_id(text) or text in (audit.COMMAND_LINE, audit.APPLICATION):
         return (text,)
-    if found := overview.ids_of_actor(services(), clean_email(text, "by")):
+    if found := lookup.ids_of_actor(services(), clean_email(text, "by")):
         return tuple(found)
     raise invalid("by", "No administrator has had that email address.")
 

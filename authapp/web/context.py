@@ -15,8 +15,8 @@ from authapp.domain.device_names import MAX_USER_AGENT_LENGTH, ClientHints
 from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
+from authapp.flows.core import Services
 from authapp.flows.operator.secret_keys import Process
-from authapp.flows.services import Services
 from authapp.flows.sessions import browser_cookies
 from authapp.flows.sessions.grants import authenticate
 from authapp.infra.database.connections import OUTAGES

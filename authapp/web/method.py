@@ -12,8 +12,7 @@ from flask.typing import ResponseReturnValue
 from authapp.domain.text import split_list
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Method
+from authapp.flows.core import Method, Services
 from authapp.web.account.viewer import Viewer
 from authapp.web.context import services
 

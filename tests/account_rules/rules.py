@@ -2,7 +2,7 @@
 
 from authapp.domain.devices import Client
 from authapp.flows.operator import host_sessions
-from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.database.connections import metadata
 from tests.account_rules.world import BY_MAIL, DIRECT, FIRST_STEPS, NONE, Secret, without_a_trace
 from tests.support.steps import forgot

@@ -9,7 +9,7 @@ from authapp.domain.endings import RULES, Cause, Ends
 from authapp.domain.tokens.one_time import Purpose
 from authapp.errors import Refusal
 from authapp.flows.account import invitations
-from authapp.flows.operator import administer, update_user
+from authapp.flows.operator import administer
 from authapp.flows.operator.administer import Operator
 from authapp.infra import clock
 from authapp.infra.database.connections import metadata
@@ -87,9 +87,9 @@ def invited_by_an_administrator(site):
 )
 def test_an_invitation_ends_with_its_senders_power(site, lost, regained):
     admin, token = invited_by_an_administrator(site)
-    update_user.update_user(site.services, OPERATOR, admin.id, lost)
+    administer.update_user(site.services, OPERATOR, admin.id, lost)
     assert ("invitation_withdrawn", EMAIL) in site.events()
-    update_user.update_user(site.services, OPERATOR, admin.id, regained)
+    administer.update_user(site.services, OPERATOR, admin.id, regained)
     assert accept(site, token) == DEAD_LINK and invitations.waiting(site.services, limit=9, offset=0) == []
 
 
@@ -116,7 +116,7 @@ def test_an_invitation_that_an_account_stood_in_the_way_of_stays_refused(site):
     _, token = invited_by_an_administrator(site)
     user_id = site.registered().user["id"]
     assert accept(site, token) == (409, "email_taken")
-    update_user.update_user(site.services, OPERATOR, user_id, {"email": NEW_EMAIL})
+    administer.update_user(site.services, OPERATOR, user_id, {"email": NEW_EMAIL})
     assert accept(site, token) == DEAD_LINK
     administer.delete_user(site.services, OPERATOR, user_id)
     assert EMAIL not in dump(site)

@@ -5,7 +5,7 @@ import pytest
 from authapp.domain.email_addresses import is_same_mailbox
 from authapp.errors import Refusal
 from authapp.flows.account import invitations
-from authapp.flows.operator import administer, update_user
+from authapp.flows.operator import administer
 from tests.providers.steps import entered, links_of
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.devices import EMAIL, outcome
@@ -64,8 +64,8 @@ def test_an_operators_word_for_a_look_alike_verifies_nothing(site, named):
     created = administer.create_user(site.services, OPERATOR, named, None, email_verified=True)
     assert (created.email, created.email_verified) == (PLAIN, False)
     fields = {"email": named, "email_verified": True}
-    assert not update_user.update_user(site.services, OPERATOR, created.id, fields).email_verified
-    assert update_user.update_user(
+    assert not administer.update_user(site.services, OPERATOR, created.id, fields).email_verified
+    assert administer.update_user(
         site.services, OPERATOR, created.id, fields | {"email": PLAIN}
     ).email_verified
 
@@ -88,7 +88,7 @@ def test_an_operators_word_proves_an_email_address_that_was_only_verified(site, 
     provider.claims = {"email_verified": False}
     user_id = entered(site, provider).user["id"]
     confirm_address(site)
-    update_user.update_user(site.services, OPERATOR, user_id, {"email_verified": True})
+    administer.update_user(site.services, OPERATOR, user_id, {"email_verified": True})
     assert site.events()[-1] == ("user_updated", "email_verified")
     assert outcome(reset(site.device(), reset_token(site))) == 204
     assert len(links_of(entered(site, provider))) == 1

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from authapp.domain.devices import Client
 from authapp.flows.operator import host_sessions
-from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.database.connections import metadata
 from tests.support.provider import visit
 from tests.support.site import link_in, text_of, token_in

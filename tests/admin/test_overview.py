@@ -4,7 +4,6 @@ from datetime import date
 
 import pytest
 
-from authapp.domain import statistics
 from authapp.flows.operator import overview
 from authapp.web.admin import chart_of
 from tests.admin.scene import ADMIN, add_events, add_sessions, add_users, words
@@ -61,8 +60,8 @@ def test_days_turn_at_midnight_in_utc(in_tokyo, site, clock):
 
 
 def test_large_tables_are_estimated_and_the_page_says_so(site, admin, monkeypatch):
-    monkeypatch.setattr(statistics, "SAMPLE_SIZE", 400)
-    monkeypatch.setattr(statistics, "EXACT_BELOW", 1000)
+    monkeypatch.setattr(overview, "SAMPLE_SIZE", 400)
+    monkeypatch.setattr(overview, "EXACT_BELOW", 1000)
     add_sessions(site, add_users(site, 600), 3000, ended_one_in=3)
 
     page = words(admin.page(ADMIN))

@@ -4,7 +4,7 @@ import re
 
 import sqlalchemy as sa
 
-from authapp.domain import statistics
+from authapp.flows.operator import overview
 from tests.admin.scene import ADMIN, ADMIN_EMAIL, add_events, add_sessions, add_users, page_of
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL
@@ -28,8 +28,8 @@ def plan_of(site, admin, path):
 
 @sqlite_only
 def test_each_page_takes_the_index_meant_for_it(site, admin, ada, clock, monkeypatch):
-    monkeypatch.setattr(statistics, "SAMPLE_SIZE", 20)
-    monkeypatch.setattr(statistics, "EXACT_BELOW", 40)
+    monkeypatch.setattr(overview, "SAMPLE_SIZE", 20)
+    monkeypatch.setattr(overview, "EXACT_BELOW", 40)
     add_sessions(site, add_users(site, 100), 100)
     add_events(site, "signed_in", [clock.now] * 100)
     events = f"{ADMIN}/events?kind=signed_in&from=2020-01-01"

@@ -2,8 +2,7 @@ import html
 import re
 from urllib.parse import urlencode
 
-from authapp.domain import statistics
-from authapp.flows.operator import administer
+from authapp.flows.operator import administer, overview
 from tests.admin.scene import ADMIN, ADMIN_EMAIL, add_users, words
 from tests.support.backends import sqlite_only
 from tests.support.site import OPERATOR
@@ -74,8 +73,8 @@ def test_paging_keeps_the_search(site, admin):
 
 
 def test_among_many_users_the_start_is_searched_first_and_the_page_says_so(site, admin, monkeypatch):
-    monkeypatch.setattr(statistics, "SAMPLE_SIZE", 20)
-    monkeypatch.setattr(statistics, "EXACT_BELOW", 40)
+    monkeypatch.setattr(overview, "SAMPLE_SIZE", 20)
+    monkeypatch.setattr(overview, "EXACT_BELOW", 40)
     add_users(site, 100)
     for email in ("a.b@example.com", "a.é@example.com", "ab@example.com", "a-b@example.com"):
         create(site, email)

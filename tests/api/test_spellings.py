@@ -5,12 +5,11 @@ import unicodedata
 import idna
 import pytest
 
-from authapp.domain import user_search
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email
 from authapp.errors import Refusal
-from authapp.flows.operator import administer, host_sessions
-from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.operator import administer, host_sessions, lookup
+from authapp.flows.sign_in.pipeline import SessionOptions
 from tests.support.backends import sqlite_only
 from tests.support.devices import PASSWORD, outcome
 from tests.support.site import OPERATOR, token_in
@@ -197,11 +196,11 @@ def test_commands_and_search_follow(site, settings):
     for text, email in {"ALİ": "ali@example.com", "ａｌｉ＠": "ali@example.com", PLAIN: DOTTED}.items():
         assert [user["email"] for user in authapp.json("users", "list", text)] == [email]
         for start_only in (True, False):
-            wanted = user_search.UserFilter(text, start_only=start_only)
+            wanted = lookup.UserFilter(text, start_only=start_only)
             with site.services.database.read() as connection:
-                assert [user.email for user in user_search.find(connection, wanted, limit=9, offset=0)] == [
-                    email
-                ]
+                assert [
+                    user.email for user in lookup.matching_users(connection, wanted, limit=9, offset=0)
+                ] == [email]
 
 
 @sqlite_only

@@ -3,7 +3,7 @@ import pytest
 
 import authapp
 from authapp import Refusal
-from authapp.domain.claims import RESERVED
+from authapp.domain.users import RESERVED_CLAIMS
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD
 
@@ -109,7 +109,7 @@ def test_every_name_in_a_token_is_reserved_and_the_largest_token_fits_a_cookie(s
 
     response = site.device().login(email)
 
-    assert claims_in(response).keys() - RESERVED == {"a"}
+    assert claims_in(response).keys() - RESERVED_CLAIMS == {"a"}
     assert len(response.json["access_token"]) < 3800
     assert max(map(len, response.headers.getlist("Set-Cookie"))) < 4096
 

@@ -2,7 +2,7 @@
 
 import io
 
-from authapp.domain import claims
+from authapp.domain import users
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.users import User
 from authapp.importer.columns import Choices
@@ -31,4 +31,4 @@ def users_in(data, encoding=None, date_order=None):
 
 def user_of(facts):
     own = {name: value for name, value in facts.items() if name in User.__dataclass_fields__}
-    return User("", **DEFAULTS | own | {"claims": claims.loaded(facts.get("claims"))})
+    return User("", **DEFAULTS | own | {"claims": users.claims_from_json(facts.get("claims"))})

@@ -7,7 +7,7 @@ import pytest
 from authapp.binding import incidents
 from authapp.domain.devices import Client
 from authapp.domain.sessions import model as sessions
-from authapp.flows.transaction import begin
+from authapp.flows.core import begin
 from tests.admin.scene import add_events, logged, words
 from tests.pages.steps import rob
 from tests.support.authenticator import with_passkey

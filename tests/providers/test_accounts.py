@@ -4,7 +4,7 @@ import pytest
 
 from authapp import signals
 from authapp.errors import Refusal
-from authapp.flows.operator import overview
+from authapp.flows.operator import lookup
 from authapp.web.account.viewer import Viewer
 from tests.providers.steps import (
     CONFIRM,
@@ -344,7 +344,7 @@ def test_the_export_counts_those_whom_it_leaves_no_way_in(site, provider):
     entered(site, provider)
     provider.claims = {"sub": "grace-1"}
     visit(site.registered("grace@example.com"), provider, LINK)
-    assert overview.count_with_other_ways_in_alone(site.services) == 1
+    assert lookup.count_with_other_ways_in_alone(site.services) == 1
 
 
 def test_a_passkey_is_the_second_step_after_a_provider(site, provider):

@@ -3,7 +3,7 @@
 import pytest
 
 from authapp.flows.operator import administer
-from authapp.flows.operator.update_user import update_user
+from authapp.flows.operator.administer import update_user
 from tests.providers.steps import LINK, count, entered, links_of
 from tests.support.authenticator import with_passkey
 from tests.support.backends import both_backends

@@ -15,8 +15,8 @@ from authapp.domain.sessions.model import Transport
 from authapp.errors import Refusal
 from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.refresh import refresh
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
+from authapp.flows.sign_in.pipeline import SessionOptions
 from tests.support.binding import DeviceKey
 from tests.support.devices import EMAIL, PASSWORD
 from tests.support.site import DAY
@@ -38,7 +38,7 @@ class Story:
 
     def __init__(self, site, clock, transport=Transport.COOKIE):
         self.site, self.clock, self.transport = site, clock, transport
-        grant = pipeline.with_fields(
+        grant = pipeline.sign_in(
             site.services,
             Client(),
             {"email": EMAIL, "password": PASSWORD},

@@ -1,9 +1,9 @@
 from authapp.domain.announcements import Change
 from authapp.domain.devices import Client
 from authapp.domain.users import Profile
+from authapp.flows.core import begin
 from authapp.flows.jobs.deliver_webhooks import deliver_due_webhooks
 from authapp.flows.operator import webhooks
-from authapp.flows.transaction import begin
 
 
 def deliver(site):

@@ -11,7 +11,7 @@ from authapp.domain.announcements import Change
 from authapp.domain.devices import Client
 from authapp.domain.users import Profile
 from authapp.errors import Refusal, SettingsError
-from authapp.flows.transaction import begin
+from authapp.flows.core import begin
 from authapp.settings.servers import new_webhook_secret
 from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, outcome

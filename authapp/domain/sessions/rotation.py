@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import claims, ids, users
+from authapp.domain import ids, users
 from authapp.domain.sessions import rules
 from authapp.domain.sessions.model import is_live, table
 from authapp.domain.text import split_list
@@ -84,7 +84,7 @@ def _profile(columns: list[Any]) -> users.Profile:
         True,
         verified,
         created,
-        claims=claims.loaded(kept),
+        claims=users.claims_from_json(kept),
         external_id=external_id,
     )
 

@@ -11,9 +11,8 @@ from typing import Any
 import jwt
 
 from authapp.domain import ids
-from authapp.domain.claims import of_the_app
 from authapp.domain.tokens.signing_keys import SigningKey
-from authapp.domain.users import Profile
+from authapp.domain.users import Profile, app_claims_in
 from authapp.errors import Refusal
 from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
@@ -122,7 +121,7 @@ class AccessTokenCodec:
             roles=tuple(claims["roles"]),
             auth_time=int(claims["auth_time"]),
             amr=tuple(claims["amr"]),
-            claims=of_the_app(claims),
+            claims=app_claims_in(claims),
         )
         not_before = max(float(claims["iat"]), float(claims.get("nbf", 0)))
         return AccessToken(identity, _compact_json(claims), not_before, float(claims["exp"]))

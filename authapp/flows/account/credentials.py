@@ -12,13 +12,11 @@ from authapp.domain.endings import Cause
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Method, has_second_factor, second_steps
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.core import Method, Services, Transaction, begin, has_second_factor, second_steps
 
 
 @contextmanager
-def owner_removing(
+def removing_way_in(
     services: Services, client: Client, identity: Identity
 ) -> Iterator[tuple[Transaction, User]]:
     """Every removal by an owner happens in here, and is rolled back if it leaves them no way in.
@@ -32,12 +30,12 @@ def owner_removing(
             raise Refusal("last_way_in")
 
 
-def note_added(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
+def note_way_in_added(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
     """`what` is such as "a passkey". `name` tells it from others of its kind."""
     _note(tx, user, EventKind.WAY_IN_ADDED, what, name)
 
 
-def note_removed(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
+def note_way_in_removed(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
     # A sign-in that it began must not be finished.
     tx.end(Cause.WAY_IN_REMOVED, user)
     _note(tx, user, EventKind.WAY_IN_REMOVED, what, name)
@@ -53,12 +51,12 @@ def _note(tx: Transaction, user: User, kind: EventKind, what: str, name: str | N
 _ANOTHER_REMAINS = "another_remains"
 
 
-def is_on(services: Services, user_id: str) -> bool:
+def is_two_step_on(services: Services, user_id: str) -> bool:
     with services.database.read() as connection:
         return has_second_factor(services.methods, connection, user_id)
 
 
-def second_factor_note_added(tx: Transaction, user: User, what: str) -> None:
+def note_second_factor_added(tx: Transaction, user: User, what: str) -> None:
     """`what` is such as "an authenticator app"."""
     # A waiting sign-in that was offered another factor could otherwise replace this one.
     tx.end(Cause.SECOND_FACTOR_CHANGED, user)
@@ -66,20 +64,20 @@ def second_factor_note_added(tx: Transaction, user: User, what: str) -> None:
     tx.send_mail("second_factor_changed", user, change="on")
 
 
-def remove(services: Services, client: Client, identity: Identity, name: str) -> None:
+def remove_second_factor(services: Services, client: Client, identity: Identity, name: str) -> None:
     """The owner removes the method of that name, which is a second factor and no way in."""
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
         _remove(tx, user, [method for method in services.methods if method.name == name])
-        refuse_if_required(tx, user)
+        refuse_if_second_factor_required(tx, user)
 
 
-def turn_off(tx: Transaction, user: User) -> bool:
+def remove_all_second_factors(tx: Transaction, user: User) -> bool:
     """Remove every second factor. False if there was none."""
     return _remove(tx, user, [method for method in tx.services.methods if method.is_second_factor])
 
 
-def refuse_if_required(tx: Transaction, user: User) -> None:
+def refuse_if_second_factor_required(tx: Transaction, user: User) -> None:
     """After an owner's removal, which the refusal rolls back."""
     if tx.services.settings.require_mfa and not has_second_factor(
         tx.services.methods, tx.connection, user.id
@@ -90,7 +88,7 @@ def refuse_if_required(tx: Transaction, user: User) -> None:
 
 
 @contextmanager
-def removing(tx: Transaction, user: User) -> Iterator[None]:
+def removing_second_factor(tx: Transaction, user: User) -> Iterator[None]:
     """Every removal of a second factor happens in here. The backups go with the last one.
 
     It is refused if sign-in would then demand a second step that nothing can answer.
@@ -115,7 +113,7 @@ def _can_pass_second_step(tx: Transaction, user: User) -> bool:
 
 def _remove(tx: Transaction, user: User, factors: Sequence[Method]) -> bool:
     had_one = has_second_factor(factors, tx.connection, user.id)
-    with removing(tx, user):
+    with removing_second_factor(tx, user):
         for factor in factors:
             factor.remove(tx, user)
     if had_one:

@@ -11,20 +11,18 @@ import sqlalchemy as sa
 from authapp.domain import audit, ids, invitations, limits, mail, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
-from authapp.domain.claims import clean_claims
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, folded
 from authapp.domain.invitations import Invitation
 from authapp.domain.text import clean_name, clean_roles
-from authapp.domain.users import User
+from authapp.domain.users import User, clean_claims
 from authapp.errors import Refusal
-from authapp.flows.operator.administer import Operator, admit, email_taken
-from authapp.flows.services import Services
+from authapp.flows.core import Services, Transaction, begin
+from authapp.flows.operator.administer import Operator, check_operator, email_taken
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.flows.sign_in.register import WayIn
-from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock
 
 
@@ -41,7 +39,7 @@ def invite(
     """An earlier link to this email address stops working, since it may carry other roles."""
     cleaned = clean_email(email), clean_name(name), clean_roles(roles), clean_claims(claims)
     with begin(services, operator.client, actor=operator.actor) as tx:
-        admit(tx, operator, is_sensitive=True)
+        check_operator(tx, operator, is_sensitive=True)
         invitation = Invitation(*cleaned, next_url, operator.actor, tx.now + invitations.LIFETIME)
         if users.by_email(tx.connection, email):
             raise email_taken(invitation.email)
@@ -54,7 +52,7 @@ def invite(
 def withdraw(services: Services, operator: Operator, email: str) -> None:
     email = clean_email(email)
     with begin(services, operator.client, actor=operator.actor) as tx:
-        admit(tx, operator)
+        check_operator(tx, operator)
         if not (removed := invitations.remove(tx.connection, invitations.sent_to(email))):
             raise Refusal("not_found", f"No invitation to {email} is waiting. It may have been accepted.")
         tx.record(EventKind.INVITATION_WITHDRAWN, None, detail=removed[0].email)

@@ -1,15 +1,49 @@
-"""Hand an account to the owner of its email address, when someone else may have registered it.
+"""Verified email addresses whose link was opened in a browser that had not signed in to the account.
+
+Such a link shows that the mail arrives, but not that its reader is the one who holds the account.
+
+Hand an account to the owner of its email address, when someone else may have registered it.
 
 An account's ways in are trusted once its own holder has proven the email address. Until then a reset withdraws them
 all. Whoever reads the mail may also have stolen the mailbox, so an account that may be established keeps its second
 factor.
 """
 
-from authapp.domain import audit, devices, unproven_emails
+import sqlalchemy as sa
+
+from authapp.domain import audit, devices, users
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.users import User
 from authapp.flows.account import credentials
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Transaction
+from authapp.infra.database.connections import metadata
+
+unproven_emails = sa.Table(
+    "unproven_emails",
+    metadata,
+    users.owner_column(primary_key=True),
+    # The row says nothing of an email address that an operator has set since.
+    sa.Column("email", sa.Text, nullable=False),
+)
+
+
+def _is_unproven(connection: sa.Connection, user: User) -> bool:
+    found = sa.exists().where(unproven_emails.c.user_id == user.id, unproven_emails.c.email == user.email)
+    return bool(connection.scalar(sa.select(found)))
+
+
+def _add_unproven(connection: sa.Connection, user: User) -> None:
+    """The caller holds the user's lock."""
+    forget_unproven(connection, user)
+    connection.execute(unproven_emails.insert().values(user_id=user.id, email=user.email))
+
+
+def forget_unproven(connection: sa.Connection, user: User) -> bool:
+    """Returns whether there was a row."""
+    return bool(
+        connection.execute(unproven_emails.delete().where(unproven_emails.c.user_id == user.id)).rowcount
+    )
+
 
 # The event of a second registration with an email address that is not verified.
 CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "registered_again"
@@ -18,19 +52,19 @@ CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "register
 def note_confirmed(tx: Transaction, user: User) -> None:
     """A link has just verified `user.email`. Its owner may have opened one that a squatter sent."""
     if _is_holder(tx, user):
-        unproven_emails.remove(tx.connection, user)
+        forget_unproven(tx.connection, user)
     else:
-        unproven_emails.add(tx.connection, user)
+        _add_unproven(tx.connection, user)
 
 
 def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
     """For someone who proves the email address, and gets a new way in by the method that `replacing` names."""
-    is_proven = user.email_verified and not unproven_emails.has(tx.connection, user)
-    unproven_emails.remove(tx.connection, user)
+    is_proven = user.email_verified and not _is_unproven(tx.connection, user)
+    forget_unproven(tx.connection, user)
     if is_proven or _is_holder(tx, user):
         return
     if _unproven_registration(tx, user):
-        credentials.turn_off(tx, user)
+        credentials.remove_all_second_factors(tx, user)
     for method in tx.services.methods:
         if method.name != replacing and method.is_way_in and method.is_held_by(tx.connection, user.id):
             method.withdraw(tx, user)
@@ -38,7 +72,7 @@ def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
                 # It is still there, so mail that called it removed would mislead.
                 tx.record(EventKind.WAY_IN_REMOVED, user.id, detail=method.in_words)
             else:
-                credentials.note_removed(tx, user, method.in_words)
+                credentials.note_way_in_removed(tx, user, method.in_words)
 
 
 def note_second_registration(tx: Transaction, user: User) -> None:

@@ -9,16 +9,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, event_search, invitations, limits, outbox, users, webhooks
+from authapp.domain import audit, devices, invitations, limits, outbox, users, webhooks
 from authapp.domain.devices import Client
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions import revocations
 from authapp.domain.sessions.model import EndReason
 from authapp.domain.tokens import one_time
 from authapp.errors import Refusal
+from authapp.flows.core import Services, begin
 from authapp.flows.jobs import deliver_mail
-from authapp.flows.services import Services
-from authapp.flows.transaction import begin
 from authapp.infra import clock
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import Condition
@@ -139,7 +138,7 @@ def _tasks(services: Services, now: float, retention: int) -> list[_Task]:
         *(expired(key.table.name, key) for method in services.methods for key in method.expiring_keys),
         _Task("known_devices", devices.known.c.user_id, forgotten, _delete),
         _Task("webhooks", outbox.table.c.number, stale, _delete),
-        _Task("actors", event_search.table.c.id, event_search.table.c.last_acted_at <= cutoff, _delete),
+        _Task("actors", audit.actors.c.id, audit.actors.c.last_acted_at <= cutoff, _delete),
     ]
 
 

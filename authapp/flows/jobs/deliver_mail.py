@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from authapp.domain import audit, invitations, outbox, users
 from authapp.domain.audit import EventKind
 from authapp.domain.mail import Queued, next_due, postpone, spellings_of
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock
 from authapp.infra.database.connections import OUTAGES, describe_outage
 from authapp.infra.database.long_jobs import Lease

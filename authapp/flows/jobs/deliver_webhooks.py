@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from authapp.domain import announcements, outbox, webhooks
 from authapp.domain import webhooks as health
 from authapp.domain.webhooks import Health, Webhook
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock
 from authapp.infra.database.long_jobs import Lease
 from authapp.infra.webhooks import Reply, post_all

@@ -1,14 +1,18 @@
-"""What an operator does to other people's accounts. Each action is recorded with who did it."""
+"""What an operator does to other people's accounts. Each action is recorded with who did it.
 
-from collections.abc import Iterable, Iterator, Mapping, Set
+An operator changes several of a user's fields at once: all of them, or none.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from authapp.domain import event_search, ids, users
+import sqlalchemy as sa
+
+from authapp.domain import audit, ids, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
-from authapp.domain.claims import clean_claims
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, is_same_mailbox
 from authapp.domain.endings import Cause
@@ -16,13 +20,13 @@ from authapp.domain.passwords import policy
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
 from authapp.domain.text import clean_external_id, clean_name, clean_roles
-from authapp.domain.users import User
+from authapp.domain.users import User, clean_claims
 from authapp.errors import Refusal, invalid
-from authapp.flows.account import credentials, delete_account
-from authapp.flows.services import Services
+from authapp.flows.account import credentials, own_account, squatting
+from authapp.flows.core import Services, Transaction, begin, require_recent_sign_in
+from authapp.flows.operator import lookup
 from authapp.flows.sessions import sign_out_everyone as sign_out_in_batches
 from authapp.flows.sessions.sign_out_everyone import Order
-from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra.database.connections import lock
 
 
@@ -71,7 +75,7 @@ def create_user(
         policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
     password_hash = None if password is None else services.passwords.hash(password)
     with begin(services, operator.client, actor=operator.actor) as tx:
-        admit(tx, operator, is_sensitive=True)
+        check_operator(tx, operator, is_sensitive=True)
         user = User(
             ids.new_id(),
             email,
@@ -93,7 +97,7 @@ def create_user(
 
 def disable_user(services: Services, operator: Operator, user_id: str) -> None:
     with working_on(services, operator, user_id) as (tx, user):
-        delete_account.refuse_if_last_admin(tx, user)
+        own_account.refuse_if_last_admin(tx, user)
         if user.is_active:
             tx.record(EventKind.USER_DISABLED, user.id)
             tx.update_user(user, is_active=False)
@@ -111,7 +115,7 @@ def enable_user(services: Services, operator: Operator, user_id: str) -> None:
 
 def delete_user(services: Services, operator: Operator, user_id: str) -> None:
     with working_on(services, operator, user_id) as (tx, user):
-        delete_account.erase(tx, user)
+        own_account.erase(tx, user)
 
 
 def set_roles(
@@ -141,7 +145,7 @@ def change_roles(
 def _store_roles(tx: Transaction, user: User, roles: Iterable[str]) -> tuple[str, ...]:
     cleaned = clean_roles(roles)
     if users.ADMIN_ROLE not in cleaned:
-        delete_account.refuse_if_last_admin(tx, user)
+        own_account.refuse_if_last_admin(tx, user)
     if cleaned != user.roles:
         tx.update_user(user, roles=cleaned)
         tx.record(EventKind.ROLES_CHANGED, user.id, detail=",".join(cleaned))
@@ -151,7 +155,7 @@ def _store_roles(tx: Transaction, user: User, roles: Iterable[str]) -> tuple[str
 def reset_second_factor(services: Services, operator: Operator, user_id: str) -> bool:
     """False if the user had none."""
     with working_on(services, operator, user_id, is_sensitive=True) as (tx, user):
-        return credentials.turn_off(tx, user)
+        return credentials.remove_all_second_factors(tx, user)
 
 
 def sign_out_session(services: Services, operator: Operator, session_id: str) -> int:
@@ -181,7 +185,7 @@ def start_signing_out_everyone(services: Services, operator: Operator, *, spare:
 
 def _order_sign_out(services: Services, operator: Operator, spare: str | None) -> Order:
     with begin(services, operator.client, actor=operator.actor) as tx:
-        admit(tx, operator, is_sensitive=True)
+        check_operator(tx, operator, is_sensitive=True)
         return sign_out_in_batches.give_order(tx, operator.actor, spare)
 
 
@@ -192,11 +196,11 @@ def working_on(
     with begin(services, operator.client, actor=operator.actor) as tx:
         if not (user := users.by_id(tx.connection, user_id, lock=True)):
             raise Refusal("not_found", "No user has that id.")
-        admit(tx, operator, is_sensitive=is_sensitive)
+        check_operator(tx, operator, is_sensitive=is_sensitive)
         yield tx, user
 
 
-def admit(tx: Transaction, operator: Operator, *, is_sensitive: bool = False) -> None:
+def check_operator(tx: Transaction, operator: Operator, *, is_sensitive: bool = False) -> None:
     """Check an administrator again, so that a request already on its way outruns no demotion and no sign-out."""
     if ids.is_id(operator.actor):
         lock(tx.connection, "administrators")
@@ -207,4 +211,88 @@ def admit(tx: Transaction, operator: Operator, *, is_sensitive: bool = False) ->
             raise Refusal("session_revoked")
         if is_sensitive:
             require_recent_sign_in(operator.auth_time, tx.services.settings.reauth_window, tx.now)
-        event_search.remember(tx.connection, admin, tx.now)
+        audit.remember_actor(tx.connection, admin, tx.now)
+
+
+_CLEANERS: dict[str, Callable[[Any], object]] = {
+    "email": clean_email,
+    "name": clean_name,
+    "roles": clean_roles,
+    "is_active": bool,
+    "email_verified": bool,
+    "claims": users.clean_claims,
+    "external_id": clean_external_id,
+}
+# The others have events of their own.
+_PLAIN_FIELDS = ("name", "email_verified", "claims", "external_id")
+
+
+def update_user(services: Services, operator: Operator, user_id: str, fields: Mapping[str, Any]) -> User:
+    """`fields` may also have `password`."""
+    wanted = {name: _CLEANERS[name](value) for name, value in fields.items() if name != "password"}
+    if (
+        wanted.get("email_verified")
+        and "email" in fields
+        and not is_same_mailbox(fields["email"], clean_email(fields["email"]))
+    ):
+        # The caller vouches for another mailbox than the one that is stored.
+        del wanted["email_verified"]
+    password_hash = _hash(services, user_id, fields["password"]) if "password" in fields else None
+    with working_on(services, operator, user_id, is_sensitive=True) as (tx, before):
+        if wanted.get("email", before.email) != before.email:
+            # Nobody has shown that the new email address is theirs, unless the caller says so.
+            wanted.setdefault("email_verified", False)
+        user = _store(tx, before, wanted)
+        is_proven_now = bool(wanted.get("email_verified")) and squatting.forget_unproven(tx.connection, user)
+        _follow_up(tx, before, user, is_proven_now)
+        if password_hash:
+            _set_password(tx, user, password_hash)
+        return user
+
+
+def _hash(services: Services, user_id: str, password: str) -> str:
+    email = lookup.user_with_id(services, user_id).email
+    policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
+    return services.passwords.hash(password)
+
+
+def _store(tx: Transaction, user: User, wanted: dict[str, Any]) -> User:
+    if not (wanted.get("is_active", True) and users.ADMIN_ROLE in wanted.get("roles", user.roles)):
+        own_account.refuse_if_last_admin(tx, user)
+    email = wanted.get("email", user.email)
+    if (holder := users.by_email(tx.connection, email)) and holder.id != user.id:
+        raise email_taken(email)
+    try:
+        return tx.update_user(user, **wanted)
+    except sa.exc.IntegrityError as error:
+        taken: Refusal = email_taken(email)
+        if "external_id" in str(error.orig).partition("\n")[0]:
+            taken = external_id_taken()
+        raise taken from None
+
+
+def _follow_up(tx: Transaction, before: User, user: User, is_proven_now: bool) -> None:
+    if user.email != before.email:
+        tx.record(EventKind.EMAIL_CHANGED, user.id, detail=user.email)
+        tx.send_mail("email_changed", before, new_email=user.email)
+    if user.roles != before.roles:
+        tx.record(EventKind.ROLES_CHANGED, user.id, detail=",".join(user.roles))
+    if user.is_active != before.is_active:
+        tx.record(EventKind.USER_ENABLED if user.is_active else EventKind.USER_DISABLED, user.id)
+    elif not user.is_active:
+        # A repeat tells Redis again, in case the first request died before it could.
+        tx.end(Cause.DISABLED, user)
+    changed = [
+        name
+        for name in _PLAIN_FIELDS
+        if getattr(user, name) != getattr(before, name) or (name == "email_verified" and is_proven_now)
+    ]
+    if changed:
+        tx.record(EventKind.USER_UPDATED, user.id, detail=",".join(changed))
+
+
+def _set_password(tx: Transaction, user: User, password_hash: str) -> None:
+    users.set_password(tx.connection, user, password_hash)
+    tx.record(EventKind.PASSWORD_CHANGED, user.id)
+    tx.send_mail("password_changed", user)
+    tx.end(Cause.PASSWORD_SET_BY_OPERATOR, user)

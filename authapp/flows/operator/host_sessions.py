@@ -11,11 +11,10 @@ from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account import review_account
-from authapp.flows.services import Services
+from authapp.flows.account import own_account
+from authapp.flows.core import Services, begin
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions, start_session
-from authapp.flows.transaction import begin
+from authapp.flows.sign_in.pipeline import SessionOptions, start_session
 
 # The `amr` of a session for which no password or code was seen here.
 _VOUCHED_FOR = "app"
@@ -35,7 +34,7 @@ def vouch_for(services: Services, client: Client, user_name: str, options: Sessi
 
 
 def live_sessions(services: Services, user_name: str) -> list[Session]:
-    return review_account.live_sessions(services, user_named(services, user_name).id)
+    return own_account.live_sessions(services, user_named(services, user_name).id)
 
 
 def end_session(services: Services, client: Client, user_name: str, session_id: str) -> bool:

@@ -19,7 +19,7 @@ import sqlalchemy as sa
 from authapp.domain import known_secrets, outbox, users
 from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, checks_of, new_check
 from authapp.errors import DatabaseUnusable
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra.database import schema
 from authapp.infra.database.connections import lock
 from authapp.infra.database.long_jobs import key_ranges

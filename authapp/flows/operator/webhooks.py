@@ -10,9 +10,8 @@ from authapp.domain import users, webhooks
 from authapp.domain.outbox import table
 from authapp.domain.webhooks import Health, Webhook
 from authapp.errors import Refusal
-from authapp.flows.operator.administer import Operator, admit
-from authapp.flows.services import Services
-from authapp.flows.transaction import begin
+from authapp.flows.core import Services, begin
+from authapp.flows.operator.administer import Operator, check_operator
 from authapp.infra.database.connections import Condition
 from authapp.infra.database.long_jobs import key_ranges, rows_by
 
@@ -95,6 +94,6 @@ def _change(
         if count:
             services.database.let_others_write()
         with begin(services, operator.client, actor=operator.actor) as tx:
-            admit(tx, operator, is_sensitive=is_sensitive)
+            check_operator(tx, operator, is_sensitive=is_sensitive)
             count += tx.connection.execute(statement.where(batch)).rowcount
     return count

@@ -15,7 +15,7 @@ from authapp.domain.sessions import rules
 from authapp.domain.sessions.model import Session, Transport
 from authapp.domain.sessions.rules import Outcome, PresentedToken
 from authapp.domain.tokens.refresh import RefreshToken
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock
 from authapp.page_session import renewal_keys
 

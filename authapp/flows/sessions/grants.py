@@ -21,7 +21,7 @@ from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.domain.users import Profile, User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock, vault
 
 

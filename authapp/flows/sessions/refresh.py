@@ -21,11 +21,10 @@ from authapp.domain.sessions.rules import Outcome, PresentedToken
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.domain.users import Profile, User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services, Transaction, begin
 from authapp.flows.sessions import browser_cookies, grants
 from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.grants import Grant, grant, info_of
-from authapp.flows.transaction import Transaction, begin
 from authapp.infra import clock, logs
 from authapp.page_session import renewal_keys
 

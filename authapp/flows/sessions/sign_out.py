@@ -12,10 +12,9 @@ from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason, Transport
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services, begin
 from authapp.flows.sessions import browser_cookies
 from authapp.flows.sessions.browser_cookies import CookieJar, Standing
-from authapp.flows.transaction import begin
 
 
 def this_device(

@@ -9,14 +9,14 @@ from itertools import islice
 
 import sqlalchemy as sa
 
-from authapp.domain import ids, statistics, users
+from authapp.domain import ids, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import EndReason
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.core import Services, Transaction, begin
+from authapp.flows.operator import overview
 from authapp.infra import clock
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import Condition, Moment, metadata
@@ -46,7 +46,7 @@ class Order:
 
     @property
     def percent_done(self) -> int:
-        return int(100 * statistics.share_before(self.done_up_to))
+        return int(100 * overview.share_before(self.done_up_to))
 
     def covers(self) -> Condition:
         """Not those who have signed in again since, by any node's clock."""

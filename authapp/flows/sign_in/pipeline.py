@@ -1,4 +1,8 @@
-"""Judge a guess at a password or a code, within the limits.
+"""Start a session for a user who has been authenticated.
+
+A code as someone typed it.
+
+Judge a guess at a password or a code, within the limits.
 
 A guess is counted after it is hashed, not before, so honest sign-ins in parallel never fill a bucket. Once
 a bucket is full the answer is 429 whether the guess was right or wrong, so parallel guesses learn no more.
@@ -7,8 +11,8 @@ Check a second factor within the limits, for a sign-in or a re-authentication.
 
 Turn any method's authentication into a session. The rules that hold for every method are here, and only here.
 
-The user has to be active and, where that is required, verified. Unless the authentication counts as two factors, a user with
-a second factor is then asked for it, and REQUIRE_MFA makes anyone else set one up.
+The user has to be active and, where that is required, verified. Unless the authentication counts as two factors,
+a user with a second factor is then asked for it, and REQUIRE_MFA makes anyone else set one up.
 
 Prove again who you are, before a sensitive action.
 
@@ -16,39 +20,140 @@ The session stays as it is, so a lost reply signs nobody out. What counts as rec
 answer, and the re-authentication token that comes with it.
 """
 
+import re
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 
-from authapp.domain import devices, limits, users
+from authapp.binding.checks import without_copied_device_id
+from authapp.domain import devices, ids, limits, users
+from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
+from authapp.domain.email_addresses import folded
 from authapp.domain.limits import Bucket
 from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import Transport
+from authapp.domain.sessions.model import EndReason, Session, Transport
+from authapp.domain.text import clean_name
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
+from authapp.domain.tokens.refresh import RefreshToken
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account import links, profile
-from authapp.flows.services import Services
-from authapp.flows.sessions import grants
-from authapp.flows.sessions.grants import Grant, grant, info_of
-from authapp.flows.sessions.start import SessionOptions, start_session
-from authapp.flows.sign_in.method import (
+from authapp.flows.account import links
+from authapp.flows.core import (
     Authentication,
     Check,
     Fields,
     Method,
     Offer,
+    Services,
+    Transaction,
+    begin,
     first_step_for,
     second_steps,
 )
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.sessions import grants
+from authapp.flows.sessions.grants import Grant, grant, info_of
 from authapp.infra import clock
 
 
-def failed(tx: Transaction, buckets: Sequence[Bucket], kind: EventKind, user: User | None, what: str) -> None:
+@dataclass(frozen=True, slots=True)
+class SessionOptions:
+    device_name: str | None = None
+    remember: bool = True
+    transport: Transport = Transport.COOKIE
+    # In seconds, in place of SESSION_MAX_TTL or SESSION_SHORT_TTL.
+    lifetime: int | None = None
+
+    def cleaned(self) -> "SessionOptions":
+        name = clean_name(self.device_name, "device_name")
+        return replace(self, device_name=name, transport=Transport(self.transport))
+
+
+def start_session(
+    tx: Transaction, user: User, options: SessionOptions, amr: Sequence[str], *, alert: bool = True
+) -> Grant:
+    """The caller holds the user's lock."""
+    in_browser = options.transport is Transport.COOKIE
+    tx.client = without_copied_device_id(tx.services, tx.connection, tx.client)
+    if in_browser and (device_digest := tx.client.device_digest):
+        options = _replace_browsers_session(tx, device_digest, user, options)
+    else:
+        tx.client = replace(tx.client, device_id=ids.new_secret() if in_browser else None)
+
+    token = RefreshToken.first()
+    session = _new_session(tx, user, options, amr, token)
+    room = tx.services.settings.max_sessions_per_user - 1
+    if surplus := sessions.beyond_the_latest(tx.connection, room, user.id, tx.now):
+        tx.end_sessions(sessions.table.c.id.in_(surplus), EndReason.TOO_MANY_SESSIONS)
+    sessions.add(tx.connection, session)
+    tx.record(EventKind.SIGNED_IN, user.id, session=session, detail=session.amr)
+    tx.announce(Change.SESSION_STARTED, user, session)
+
+    was_known = devices.remember(tx.connection, user.id, tx.client, tx.now)
+    if alert and user.last_sign_in_at and not was_known:
+        # Even when the app starts the session, the device is the news.
+        tx.send_mail("new_device", user, **tx.origin())
+    users.note_sign_in(tx.connection, user.id, tx.now)
+
+    granted = grant(tx.services, user, info_of(session), options.transport, token, tx.now)
+    granted.device_id = tx.client.device_id
+    return granted
+
+
+def _replace_browsers_session(
+    tx: Transaction, device_digest: str, user: User, options: SessionOptions
+) -> SessionOptions:
+    """A browser holds one refresh cookie, so its earlier session, whoever's it is, would live on unseen."""
+    replaced = tx.replace_sessions_in_browser(device_digest)
+    earlier = max(replaced, key=lambda session: session.created_at, default=None)
+    earlier = earlier or sessions.latest_in_browser(tx.connection, device_digest)
+    if earlier and earlier.user_id == user.id and not options.device_name:
+        return replace(options, device_name=earlier.custom_name)
+    return options
+
+
+def _new_session(
+    tx: Transaction, user: User, options: SessionOptions, amr: Sequence[str], token: RefreshToken
+) -> Session:
+    settings, now = tx.services.settings, tx.now
+    usual = (
+        settings.session_max_ttl
+        if options.remember
+        else min(settings.session_short_ttl, settings.session_max_ttl)
+    )
+    lifetime = options.lifetime or usual
+    device = tx.client.device
+    return Session(
+        id=token.session_id,
+        user_id=user.id,
+        transport=options.transport.value,
+        remember=options.remember,
+        amr=",".join(amr),
+        created_at=now,
+        max_expires_at=now + lifetime,
+        device_digest=tx.client.device_digest,
+        device_label=device.label,
+        device_kind=device.kind,
+        custom_name=options.device_name,
+        ip=tx.client.ip,
+        last_used_at=now,
+        expires_at=now + min(lifetime, settings.session_idle_ttl),
+        access_expires_at=now + settings.access_token_ttl,
+        generation=token.generation,
+        token_digest=token.digest,
+    )
+
+
+def plain_code(code: str) -> str:
+    # Keyboards type their own script's digits and dashes, and a Japanese one a long-vowel mark for the dash.
+    return re.sub(r"[\W_\u30fc\u0640]", "", folded(code))
+
+
+def note_failure(
+    tx: Transaction, buckets: Sequence[Bucket], kind: EventKind, user: User | None, what: str
+) -> None:
     """`what` is the noun by which the account's history names the thing that was tried, such as "password"."""
     tx.services.limiter.count(tx.connection, buckets, tx.now)
     tx.record(kind, user.id if user else None, detail=what)
@@ -98,7 +203,7 @@ def check(
         # One method used twice is one factor.
         if second and not set(second.amr) & set(first.amr):
             return replace(second, amr=(*first.amr, *second.amr), is_two_factors=True)
-    failed(tx, buckets, failure, user, "code")
+    note_failure(tx, buckets, failure, user, "code")
     # Someone who is signed in gets no 401, which a client would take for a sign-out.
     raise tx.after_commit(wrong_code(status=None if failure is EventKind.SIGN_IN_FAILED else 403))
 
@@ -112,7 +217,7 @@ def _methods_tried(tx: Transaction, fields: Fields) -> list[Method]:
 _AMR_IF_UNRECORDED = ("pwd",)
 
 
-def with_fields(services: Services, client: Client, fields: Fields, options: SessionOptions) -> Grant:
+def sign_in(services: Services, client: Client, fields: Fields, options: SessionOptions) -> Grant:
     """By whichever method the fields are for."""
     options = options.cleaned()
     check = first_step_for(services.methods, fields).check(services, client, fields, None)
@@ -164,7 +269,7 @@ def waiting_sign_in(services: Services, mfa_token: str) -> tuple[User | None, di
 
 
 def _ask_to_verify(tx: Transaction, authentication: Authentication) -> Refusal:
-    profile.send_link_unless_limited(tx, authentication.user)
+    links.send_verification_unless_limited(tx, authentication.user)
     # Or a stranger could register an email address, sign in, and tell from the answer whether it had been free.
     if authentication.as_wrong and not authentication.user.last_sign_in_at:
         return authentication.as_wrong()
@@ -202,15 +307,15 @@ def _describe_offer(services: Services, user: User, state: str) -> dict[str, str
     )
 
 
-def reauthenticate_with_fields(
-    services: Services, client: Client, identity: Identity, fields: Fields
-) -> Grant:
+def reauthenticate(services: Services, client: Client, identity: Identity, fields: Fields) -> Grant:
     """By whichever method the fields are for."""
     check = first_step_for(services.methods, fields).check(services, client, fields, identity)
-    return with_check(services, client, identity, check, fields)
+    return reauthenticate_by_check(services, client, identity, check, fields)
 
 
-def with_check(services: Services, client: Client, identity: Identity, check: Check, fields: Fields) -> Grant:
+def reauthenticate_by_check(
+    services: Services, client: Client, identity: Identity, check: Check, fields: Fields
+) -> Grant:
     """`fields` holds the second factor, where one is due."""
     with begin(services, client) as tx:
         # Another user's sign-in in this browser can end the session without this user's lock.

@@ -11,13 +11,11 @@ from authapp.domain.text import clean_name
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.account import links, profile, squatting
-from authapp.flows.services import Services
+from authapp.flows.account import links, squatting
+from authapp.flows.core import Authentication, Services, Transaction, begin
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Authentication
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra import clock
 
 # Takes the email address and does what is slow. What it returns gives the new user their way in.
@@ -63,11 +61,11 @@ def register(
         tx.record(EventKind.REGISTERED, user.id)
         tx.announce(Change.USER_REGISTERED, user)
         if must_verify:
-            profile.send_link(tx, user)
+            links.send_verification(tx, user)
             return None
         if not is_verified:
             # Limited, because an email address can be registered, deleted and registered again without end.
-            profile.send_link_unless_limited(tx, user)
+            links.send_verification_unless_limited(tx, user)
         return pipeline.admit(tx, authentication, options)
 
 
@@ -81,7 +79,7 @@ def repeat(tx: Transaction, user: User) -> None:
     """Send the link again, within the limits that a taken email address meets, so that the two look alike."""
     tx.use_limits(limits.REGISTRATIONS_PER_IP.of(limits.network_of(tx.client.ip)))
     tx.use_limits(*links.mail_buckets(tx, Purpose.VERIFY_EMAIL, folded(user.email)))
-    profile.send_link(tx, user)
+    links.send_verification(tx, user)
 
 
 def _add_or_find_owner(tx: Transaction, user: User, typed: str) -> User | None:

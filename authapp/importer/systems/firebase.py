@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from authapp.domain import claims
+from authapp.domain import users
 from authapp.domain.passwords import foreign
 from authapp.errors import Refusal
 from authapp.importer import values
@@ -65,7 +65,7 @@ def _claims(cell: object) -> object:
         name: value for name, value in _attributes(cell).items() if name not in ("admin", "role", "roles")
     }
     try:
-        return claims.stored(claims.clean_claims(others))
+        return users.claims_as_json(users.clean_claims(others))
     except Refusal:
         return Incomplete(None, "Without their custom claims, which are too large or have a reserved name")
 

@@ -11,8 +11,7 @@ import sqlalchemy as sa
 
 from authapp.domain import ids
 from authapp.errors import Refusal
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Services, Transaction
 from authapp.infra import clock, vault
 from authapp.infra.database.connections import Moment, metadata
 from authapp.infra.database.hot_statement import hot_insert

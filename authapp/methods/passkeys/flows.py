@@ -17,11 +17,9 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import credentials
+from authapp.flows.core import Authentication, Services, Transaction, begin, has_second_factor
 from authapp.flows.operator.administer import Operator, working_on
-from authapp.flows.services import Services
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Authentication, has_second_factor
-from authapp.flows.transaction import Transaction, begin
 from authapp.methods import recovery_codes
 from authapp.methods.passkeys import challenges, messages, store
 from authapp.methods.passkeys.challenges import Purpose
@@ -176,7 +174,7 @@ def finish(
             raise Refusal("passkey_exists")
         # A waiting sign-in that was offered a second factor to set up could otherwise go round this one.
         tx.end(Cause.SECOND_FACTOR_CHANGED, user)
-        credentials.note_added(tx, user, "a passkey", name)
+        credentials.note_way_in_added(tx, user, "a passkey", name)
         return passkey, recovery_codes.issue(tx.connection, user.id) if is_first_factor else ()
 
 
@@ -236,9 +234,9 @@ def rename(services: Services, client: Client, identity: Identity, passkey_id: s
 
 
 def remove_own(services: Services, client: Client, identity: Identity, passkey_id: str) -> None:
-    with credentials.owner_removing(services, client, identity) as (tx, user):
+    with credentials.removing_way_in(services, client, identity) as (tx, user):
         _remove(tx, user, passkey_id)
-        credentials.refuse_if_required(tx, user)
+        credentials.refuse_if_second_factor_required(tx, user)
 
 
 def remove_as_operator(services: Services, operator: Operator, user_id: str, passkey_id: str) -> None:
@@ -249,6 +247,6 @@ def remove_as_operator(services: Services, operator: Operator, user_id: str, pas
 
 def _remove(tx: Transaction, user: User, passkey_id: str) -> None:
     passkey = store.one_of_user(tx.connection, user.id, passkey_id)
-    with credentials.removing(tx, user):
+    with credentials.removing_second_factor(tx, user):
         store.remove(tx.connection, passkey.id)
-    credentials.note_removed(tx, user, "a passkey", passkey.name)
+    credentials.note_way_in_removed(tx, user, "a passkey", passkey.name)

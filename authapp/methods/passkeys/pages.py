@@ -10,10 +10,8 @@ from flask.typing import ResponseReturnValue
 from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
-from authapp.flows.operator import overview
-from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Authentication, Check, Fields
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Authentication, Check, Fields, Services, Transaction
+from authapp.flows.operator import lookup
 from authapp.methods.passkeys import challenges, flows, store
 from authapp.methods.passkeys.challenges import Purpose
 from authapp.methods.passkeys.flows import Attempt
@@ -101,7 +99,7 @@ def remove_as_admin(viewer: Viewer, user_id: str, passkey_id: str) -> ResponseRe
         return done("admin.users.show", "remove_passkey", user_id=user_id)
 
     viewer.require_recent_sign_in()
-    user = overview.user_with_id(services(), user_id)
+    user = lookup.user_with_id(services(), user_id)
     passkey = flows.one_of_user(services(), user.id, passkey_id)
     variables = method.variables_for(user)
     return form_page("methods/passkeys/admin_remove.html", submit, user=user, passkey=passkey, **variables)

@@ -10,7 +10,6 @@ from flask import Blueprint, Response
 from pydantic import ConfigDict, Field
 
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in import pipeline as reauthentication
 from authapp.infra.clock import rfc3339
 from authapp.methods.passkeys import flows, store
 from authapp.methods.passkeys.messages import Assertion, NewCredential
@@ -127,7 +126,7 @@ def login() -> Response:
     fields = {"passkey": body.credential.as_text()}
     if body.mfa_token:
         return token_response(pipeline.finish(services(), client(), body.mfa_token, fields))
-    return token_response(pipeline.with_fields(services(), client(), fields, body.session_options()))
+    return token_response(pipeline.sign_in(services(), client(), fields, body.session_options()))
 
 
 @routes.post("/reauthenticate/passkey/options")
@@ -156,7 +155,7 @@ def reauthenticate_options() -> Response:
 def reauthenticate() -> Response:
     identity, body = bearer_identity(), PasskeyAnswer.parse()
     fields = {"passkey": body.credential.as_text()}
-    return token_response(reauthentication.reauthenticate_with_fields(services(), client(), identity, fields))
+    return token_response(pipeline.reauthenticate(services(), client(), identity, fields))
 
 
 @routes.get("/passkeys")

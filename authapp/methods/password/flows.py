@@ -26,13 +26,11 @@ from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.account import credentials, links, squatting
 from authapp.flows.account.invitations import accept
-from authapp.flows.services import Services
+from authapp.flows.core import Authentication, Check, Services, Transaction, begin, require_recent_sign_in
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in import register as new_account
-from authapp.flows.sign_in.method import Authentication, Check
-from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra import clock
 
 AMR = ("pwd",)
@@ -84,7 +82,7 @@ def while_signed_in(services: Services, identity: Identity, password: str, field
         services.limiter.lock_and_check(tx.connection, buckets, tx.now)
         if verdict.correct and user and _same_password(user, hashed_for):
             return Authentication(user, AMR)
-        pipeline.failed(tx, buckets, EventKind.CONFIRMATION_FAILED, user, "password")
+        pipeline.note_failure(tx, buckets, EventKind.CONFIRMATION_FAILED, user, "password")
         message = "That is not your current password."
         # Not 401, which a client would take for a sign-out.
         raise tx.after_commit(Refusal("invalid_credentials", message, status=403, fields={field: message}))
@@ -184,14 +182,14 @@ def add(services: Services, client: Client, identity: Identity, new: str) -> Non
         if user.password_hash:
             raise Refusal("password_already_set")
         replace_hash(tx, user, password_hash)
-        credentials.note_added(tx, user, "a password")
+        credentials.note_way_in_added(tx, user, "a password")
 
 
 def remove(services: Services, client: Client, identity: Identity) -> None:
-    with credentials.owner_removing(services, client, identity) as (tx, user):
+    with credentials.removing_way_in(services, client, identity) as (tx, user):
         if user.password_hash:
             replace_hash(tx, user, None)
-            credentials.note_removed(tx, user, "a password")
+            credentials.note_way_in_removed(tx, user, "a password")
 
 
 def replace_hash(tx: Transaction, user: User, password_hash: str | None) -> None:

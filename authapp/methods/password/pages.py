@@ -14,11 +14,9 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Check, Fields, Services, Transaction
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
-from authapp.flows.sign_in.method import Check, Fields
-from authapp.flows.transaction import Transaction
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.vault import SealedColumn
 from authapp.methods.password import flows
 from authapp.methods.password.routes import routes as password_routes

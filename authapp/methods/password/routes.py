@@ -3,7 +3,6 @@
 from flask import Blueprint, Response
 
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in import pipeline as reauthentication
 from authapp.methods.password import flows
 from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
@@ -67,7 +66,7 @@ def login() -> Response:
     body = bodies.Login.parse()
     adopt_next(body.next)
     fields = {"email": body.email, "password": body.password}
-    return token_response(pipeline.with_fields(services(), client(), fields, body.session_options()))
+    return token_response(pipeline.sign_in(services(), client(), fields, body.session_options()))
 
 
 @sign_in_routes.post("/reauthenticate")
@@ -84,7 +83,7 @@ def login() -> Response:
 def reauthenticate() -> Response:
     identity, body = bearer_identity(), bodies.Reauthenticate.parse()
     fields = {"password": body.password, "code": body.code or ""}
-    return token_response(reauthentication.reauthenticate_with_fields(services(), client(), identity, fields))
+    return token_response(pipeline.reauthenticate(services(), client(), identity, fields))
 
 
 @routes.post("/password")

@@ -23,7 +23,7 @@ from authapp.domain.email_addresses import clean_email
 from authapp.domain.text import fitted_name
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
-from authapp.flows.services import Services
+from authapp.flows.core import Services
 from authapp.infra import clock, vault
 from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.methods.providers.protocol import client_of

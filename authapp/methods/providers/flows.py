@@ -18,14 +18,12 @@ from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.account import credentials, invitations
+from authapp.flows.core import Authentication, Fields, Services, Transaction, begin, require_recent_sign_in
 from authapp.flows.operator.administer import Operator, working_on
-from authapp.flows.services import Services
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
-from authapp.flows.sign_in.method import Authentication, Fields
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.flows.sign_in.register import WayIn, is_unfinished, register, repeat
-from authapp.flows.transaction import Transaction, begin, require_recent_sign_in
 from authapp.infra import clock, vault
 from authapp.methods.providers import authorization_requests, links
 from authapp.methods.providers.authorization_requests import AuthorizationRequest
@@ -60,7 +58,7 @@ def link(
         if len(held) >= MAX_PER_USER:
             raise Refusal("forbidden", f"You can link at most {MAX_PER_USER} accounts. Unlink one first.")
         add(tx, user, provider, person)
-        credentials.note_added(tx, user, provider.label, person.email)
+        credentials.note_way_in_added(tx, user, provider.label, person.email)
 
 
 def add(
@@ -104,7 +102,7 @@ def _release_if_unfinished(tx: Transaction, person: Person) -> None:
 
 
 def unlink(services: Services, client: Client, identity: Identity, link_id: str) -> None:
-    with credentials.owner_removing(services, client, identity) as (tx, user):
+    with credentials.removing_way_in(services, client, identity) as (tx, user):
         remove(tx, user, among(links.of_user(tx.connection, user.id), link_id))
 
 
@@ -116,7 +114,7 @@ def unlink_as_operator(services: Services, operator: Operator, user_id: str, lin
 
 def remove(tx: Transaction, user: User, link: Link) -> None:
     links.remove(tx.connection, links.table.c.id == link.id)
-    credentials.note_removed(tx, user, link.label_in(tx.services.settings), link.email)
+    credentials.note_way_in_removed(tx, user, link.label_in(tx.services.settings), link.email)
 
 
 def among(held: list[Link], link_id: str) -> Link:
@@ -239,7 +237,7 @@ def confirm(
             raise _not_linked(provider)
         return authentication_by(provider, user)
 
-    grant = pipeline.with_check(services, client, identity, check, fields)
+    grant = pipeline.reauthenticate_by_check(services, client, identity, check, fields)
     # Not in `check`, where a mistyped code would spend it too. Of two at once, only one gets past this.
     authorization_requests.spend(services, secret, expires_at)
     return grant

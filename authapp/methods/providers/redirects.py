@@ -14,7 +14,7 @@ from werkzeug import Response
 
 from authapp.errors import Refusal
 from authapp.flows.account import invitations
-from authapp.flows.operator import overview
+from authapp.flows.operator import lookup
 from authapp.methods.providers import authorization_requests, flows
 from authapp.methods.providers.authorization_requests import AuthorizationRequest, Purpose
 from authapp.methods.providers.flows import sign_in
@@ -276,7 +276,7 @@ def _confirm(provider: Provider, person: Person, authorization: AuthorizationReq
     except Refusal as refusal:
         if refusal.code != "mfa_required":
             raise
-    variables = method.variables_for(overview.user_with_id(services(), authorization.user_id))
+    variables = method.variables_for(lookup.user_with_id(services(), authorization.user_id))
     return render_template(_CODE_PAGE, provider=provider, ticket=ticket, **variables)
 
 

@@ -13,10 +13,9 @@ from flask.typing import ResponseReturnValue
 from pydantic import Field
 
 from authapp.domain.users import User
-from authapp.flows.operator import overview
+from authapp.flows.core import Services, Transaction
+from authapp.flows.operator import lookup
 from authapp.flows.operator.check import Finding
-from authapp.flows.services import Services
-from authapp.flows.transaction import Transaction
 from authapp.infra.clock import rfc3339
 from authapp.infra.database.connections import OUTAGES
 from authapp.methods.providers import authorization_requests, flows, links, redirects
@@ -128,7 +127,7 @@ def unlink_as_admin(viewer: Viewer, user_id: str, link_id: str) -> ResponseRetur
         return done("admin.users.show", "unlink_provider", user_id=user_id)
 
     viewer.require_recent_sign_in()
-    user = overview.user_with_id(services(), user_id)
+    user = lookup.user_with_id(services(), user_id)
     link = flows.among(flows.list_links(services(), user.id), link_id)
     label, variables = link.label_in(services().settings), method.variables_for(user)
     return form_page(

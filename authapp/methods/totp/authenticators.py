@@ -11,15 +11,14 @@ import pyotp
 import sqlalchemy as sa
 
 from authapp.domain import limits, users
-from authapp.domain.codes import plain_code
 from authapp.domain.devices import Client
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import Profile, User
 from authapp.errors import Refusal
 from authapp.flows.account import credentials
-from authapp.flows.services import Services
+from authapp.flows.core import Services, Transaction, begin
 from authapp.flows.sign_in import pipeline
-from authapp.flows.transaction import Transaction, begin
+from authapp.flows.sign_in.pipeline import plain_code
 from authapp.infra.database.connections import metadata, upsert
 from authapp.infra.vault import Vault
 from authapp.methods import recovery_codes
@@ -162,5 +161,5 @@ def turn_on(tx: Transaction, user: User, secret: str, code: str) -> tuple[str, .
         pending_session_id=None,
         last_used_step=step,
     )
-    credentials.second_factor_note_added(tx, user, "an authenticator app")
+    credentials.note_second_factor_added(tx, user, "an authenticator app")
     return recovery_codes.issue(tx.connection, user.id)

@@ -12,9 +12,7 @@ from flask.typing import ResponseReturnValue
 
 from authapp.domain.users import User
 from authapp.flows.account import credentials
-from authapp.flows.services import Services
-from authapp.flows.sign_in.method import Authentication, Fields, Offer
-from authapp.flows.transaction import Transaction
+from authapp.flows.core import Authentication, Fields, Offer, Services, Transaction
 from authapp.infra.vault import SealedColumn
 from authapp.methods.recovery_codes import pages, show_codes
 from authapp.methods.totp import (
@@ -57,7 +55,7 @@ def confirm(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def remove(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        credentials.remove(services(), client(), viewer.identity, "totp")
+        credentials.remove_second_factor(services(), client(), viewer.identity, "totp")
         return done("account.security.show", "second_factor_changed")
 
     viewer.require_recent_sign_in()

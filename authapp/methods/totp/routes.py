@@ -67,5 +67,5 @@ def confirm() -> Response:
     refusals=["reauthentication_required", "forbidden", "last_way_in"],
 )
 def remove() -> Response:
-    credentials.remove(services(), client(), bearer_identity(), "totp")
+    credentials.remove_second_factor(services(), client(), bearer_identity(), "totp")
     return no_content()

@@ -5,7 +5,7 @@ from flask.typing import ResponseReturnValue
 
 from authapp.binding import incidents
 from authapp.domain.tokens.one_time import Purpose
-from authapp.flows.account import delete_account, profile, review_account
+from authapp.flows.account import links, own_account
 from authapp.flows.sessions import sign_out
 from authapp.web import method
 from authapp.web.account.common import (
@@ -38,7 +38,7 @@ def devices(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def rename(viewer: Viewer, session_id: str) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        review_account.rename_device(services(), client(), viewer.identity, session_id, typed("device_name"))
+        own_account.rename_device(services(), client(), viewer.identity, session_id, typed("device_name"))
         return done(".show", "device_renamed")
 
     return form_page("account/devices.html", submit, renaming=session_id, **_device_list(viewer))
@@ -62,17 +62,17 @@ def sign_out_others(viewer: Viewer) -> ResponseReturnValue:
 
 def _device_list(viewer: Viewer) -> dict[str, object]:
     return {
-        "sessions": review_account.live_sessions(services(), viewer.user.id, viewer.identity.session_id),
+        "sessions": own_account.live_sessions(services(), viewer.user.id, viewer.identity.session_id),
         "binding": services().binding,
         "copied": incidents.to_warn_of(services(), viewer.user.id) if services().binding.is_on else None,
-        "theft": review_account.recent_theft(services(), viewer.user.id),
+        "theft": own_account.recent_theft(services(), viewer.user.id),
     }
 
 
 @activity_pages.get("/activity", endpoint="show")
 @signed_in
 def activity(viewer: Viewer) -> ResponseReturnValue:
-    page = requested_page(review_account.history, viewer.user.id)
+    page = requested_page(own_account.history, viewer.user.id)
     return render_template("account/activity.html", page=page)
 
 
@@ -90,7 +90,7 @@ def security(viewer: Viewer) -> ResponseReturnValue:
 @security_pages.post("/security/resend-verification")
 @signed_in
 def resend_verification(viewer: Viewer) -> ResponseReturnValue:
-    profile.resend_link(services(), client(), viewer.identity)
+    links.resend_verification(services(), client(), viewer.identity)
     return done(".show", "check_mail")
 
 
@@ -98,7 +98,7 @@ def resend_verification(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def name(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        profile.change_name(services(), client(), viewer.identity, typed("name"))
+        own_account.change_name(services(), client(), viewer.identity, typed("name"))
         return done(".show", "name_changed")
 
     return form_page("account/change_name.html", submit)
@@ -108,7 +108,7 @@ def name(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def email(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        profile.request_change(services(), client(), viewer.identity, typed("email"))
+        links.request_email_change(services(), client(), viewer.identity, typed("email"))
         return done(".show", "email_change_requested")
 
     viewer.require_recent_sign_in()
@@ -119,7 +119,7 @@ def email(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def delete(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        delete_account.delete_own_account(services(), client(), viewer.identity)
+        own_account.delete_own_account(services(), client(), viewer.identity)
         return done("account.sign_in.login", "account_deleted", site().cookies.signing_out())
 
     viewer.require_recent_sign_in()
@@ -129,7 +129,7 @@ def delete(viewer: Viewer) -> ResponseReturnValue:
 @link_pages.route("/verify-email", methods=["GET", "POST"])
 def verify() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        profile.verify_email(services(), client(), link_token())
+        links.verify_email(services(), client(), link_token())
         return after_link(owner, "email_verified")
 
     owner = open_link(Purpose.VERIFY_EMAIL)
@@ -139,7 +139,7 @@ def verify() -> ResponseReturnValue:
 @link_pages.route("/confirm-email", methods=["GET", "POST"])
 def confirm_change() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        profile.confirm_change(services(), client(), link_token())
+        links.confirm_email_change(services(), client(), link_token())
         return after_link(owner, "email_changed")
 
     owner = open_link(Purpose.CHANGE_EMAIL)

@@ -8,11 +8,11 @@ from flask.typing import ResponseReturnValue
 
 from authapp.domain import ids
 from authapp.errors import Refusal
-from authapp.flows.account import credentials, review_account
+from authapp.flows.account import credentials, own_account
 from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sessions.start import SessionOptions
 from authapp.flows.sign_in import pipeline
+from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.page_session import redirects
 from authapp.web import method, navigation
 from authapp.web.account.common import done, form_page, go_to, typed
@@ -27,11 +27,11 @@ pages = Blueprint("sign_in", __name__)
 def login() -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
         options = SessionOptions(remember=bool(typed("remember")))
-        return take_first_step(lambda: pipeline.with_fields(services(), client(), request.form, options))
+        return take_first_step(lambda: pipeline.sign_in(services(), client(), request.form, options))
 
     if request.method == "POST":
         return form_page("account/login.html", submit, next=requested_next())
-    end_reason = review_account.why_browser_was_signed_out(services(), client())
+    end_reason = own_account.why_browser_was_signed_out(services(), client())
     return page_for_visitors("account/login.html", end_reason=end_reason)
 
 
@@ -54,11 +54,9 @@ def login_code() -> ResponseReturnValue:
 @signed_in
 def confirm(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        return after_sign_in(
-            pipeline.reauthenticate_with_fields(services(), client(), viewer.identity, request.form)
-        )
+        return after_sign_in(pipeline.reauthenticate(services(), client(), viewer.identity, request.form))
 
-    needs_code = credentials.is_on(services(), viewer.user.id)
+    needs_code = credentials.is_two_step_on(services(), viewer.user.id)
     variables = method.variables_for(viewer.user)
     return form_page(
         "account/confirm.html", submit, needs_code=needs_code, cancel_url=_cancel_url(), **variables

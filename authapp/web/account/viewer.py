@@ -11,7 +11,7 @@ from flask.typing import ResponseReturnValue
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.transaction import require_recent_sign_in
+from authapp.flows.core import require_recent_sign_in
 from authapp.infra import clock
 from authapp.page_session import redirects
 from authapp.page_session.identity import find_signed_in, user_of, with_latest_sign_in

@@ -3,10 +3,7 @@
 from flask import Blueprint, Response, request
 
 from authapp.domain.public_user import user_json
-from authapp.flows.account import delete_account
-from authapp.flows.account import profile as change_email
-from authapp.flows.account import profile as change_name
-from authapp.flows.account import profile as verify_email
+from authapp.flows.account import links, own_account
 from authapp.flows.sessions.grants import current_user
 from authapp.web import openapi, schemas
 from authapp.web.auth import bodies
@@ -44,7 +41,7 @@ def update() -> Response:
     identity, body = bearer_identity(), bodies.UpdateProfile.parse()
     if "name" not in body.model_fields_set:
         return json_response(user_json(current_user(services(), identity)))
-    return json_response(user_json(change_name.change_name(services(), client(), identity, body.name)))
+    return json_response(user_json(own_account.change_name(services(), client(), identity, body.name)))
 
 
 @routes.delete("/profile")
@@ -57,7 +54,7 @@ def update() -> Response:
     refusals=["reauthentication_required", "last_admin", "user_in_use"],
 )
 def delete() -> Response:
-    return signed_out(delete_account.delete_own_account(services(), client(), bearer_identity()))
+    return signed_out(own_account.delete_own_account(services(), client(), bearer_identity()))
 
 
 @routes.post("/email")
@@ -73,7 +70,7 @@ def delete() -> Response:
 def request_email_change() -> Response:
     identity, body = bearer_identity(), bodies.EmailOnly.parse()
     adopt_next(body.next)
-    change_email.request_change(services(), client(), identity, body.email)
+    links.request_email_change(services(), client(), identity, body.email)
     return mail_on_its_way("Open the link we sent to the new email address.")
 
 
@@ -87,7 +84,7 @@ def request_email_change() -> Response:
     refusals=["link_invalid", "email_taken"],
 )
 def confirm_email_change() -> Response:
-    change_email.confirm_change(services(), client(), bodies.TokenOnly.parse().token)
+    links.confirm_email_change(services(), client(), bodies.TokenOnly.parse().token)
     return no_content()
 
 
@@ -101,7 +98,7 @@ def confirm_email_change() -> Response:
     refusals=["link_invalid"],
 )
 def verify() -> Response:
-    verify_email.verify_email(services(), client(), bodies.TokenOnly.parse().token)
+    links.verify_email(services(), client(), bodies.TokenOnly.parse().token)
     return no_content()
 
 
@@ -118,5 +115,5 @@ def verify() -> Response:
 def resend_verification() -> Response:
     identity = bearer_identity()
     adopt_next(bodies.LeadsBack.parse().next if request.is_json else None)
-    verify_email.resend_link(services(), client(), identity)
+    links.resend_verification(services(), client(), identity)
     return mail_on_its_way("If your email address is not confirmed yet, a link is on its way.")

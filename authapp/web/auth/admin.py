@@ -12,13 +12,13 @@ from flask import Blueprint, Response, request
 from pydantic import Field
 
 from authapp.domain.audit import APPLICATION
-from authapp.domain.claims import MAX_BYTES
 from authapp.domain.public_user import user_json
-from authapp.domain.user_search import UserFilter
+from authapp.domain.users import MAX_CLAIMS_BYTES
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import invitations
-from authapp.flows.operator import administer, host_sessions, overview, update_user
+from authapp.flows.operator import administer, host_sessions, lookup
 from authapp.flows.operator.administer import Operator
+from authapp.flows.operator.lookup import UserFilter
 from authapp.infra.clock import rfc3339
 from authapp.web import openapi, schemas
 from authapp.web.auth.bodies import Email, Name, NewPassword, StrictBody
@@ -29,7 +29,8 @@ from authapp.web.openapi import SERVICE_TOKEN, Answer, Topic, described, paramet
 from authapp.web.responses import json_response, no_content
 
 Claims = Annotated[
-    dict[str, Any], Field(description=f"Up to {MAX_BYTES} bytes, which go into the user's access tokens.")
+    dict[str, Any],
+    Field(description=f"Up to {MAX_CLAIMS_BYTES} bytes, which go into the user's access tokens."),
 ]
 
 
@@ -104,7 +105,7 @@ def require_service_token() -> None:
 )
 def list_users() -> Response:
     limit = _limit()
-    found = overview.find_users(services(), _filter(), limit=limit + 1)
+    found = lookup.find_users(services(), _filter(), limit=limit + 1)
     following = found[limit - 1].email if len(found) > limit else None
     return json_response({"users": [user_json(user) for user in found[:limit]], "next": following})
 
@@ -125,7 +126,7 @@ def create() -> Response:
 @routes.get("/users/<user_id>")
 @_described_for_user("getUser", "Read a user", {200: _USER})
 def show(user_id: str) -> Response:
-    return json_response(user_json(overview.user_with_id(services(), user_id)))
+    return json_response(user_json(lookup.user_with_id(services(), user_id)))
 
 
 @routes.patch("/users/<user_id>")
@@ -138,7 +139,7 @@ def show(user_id: str) -> Response:
 )
 def update(user_id: str) -> Response:
     fields = UpdateUser.parse().model_dump(exclude_unset=True)
-    return json_response(user_json(update_user.update_user(services(), _the_app(), user_id, fields)))
+    return json_response(user_json(administer.update_user(services(), _the_app(), user_id, fields)))
 
 
 @routes.delete("/users/<user_id>")
@@ -153,7 +154,7 @@ def delete(user_id: str) -> Response:
     "listUserSessions", "List a user's live sessions", {200: Answer("By last use.", schemas.Sessions)}
 )
 def sessions(user_id: str) -> Response:
-    live = host_sessions.live_sessions(services(), overview.user_with_id(services(), user_id).id)
+    live = host_sessions.live_sessions(services(), lookup.user_with_id(services(), user_id).id)
     return json_response({"sessions": [session_json(session, None) for session in live]})
 
 

@@ -10,7 +10,7 @@ from authapp.domain.passwords import policy
 from authapp.domain.sessions.model import Transport
 from authapp.domain.text import MAX_NAME_LENGTH
 from authapp.errors import Refusal
-from authapp.flows.sessions.start import SessionOptions
+from authapp.flows.sign_in.pipeline import SessionOptions
 
 # The limits are only published here. Were pydantic to enforce them, a short password would not be `weak_password`.
 Email = Annotated[

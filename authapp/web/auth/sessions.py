@@ -6,7 +6,7 @@ Routes that check, list and end sessions.
 from flask import Blueprint, Response, request
 
 from authapp.errors import Refusal
-from authapp.flows.account import review_account
+from authapp.flows.account import own_account
 from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.browser_cookies import NO_COOKIES
 from authapp.flows.sessions.grants import authenticate
@@ -126,7 +126,7 @@ def logout_all() -> Response:
 )
 def list_sessions() -> Response:
     identity = bearer_identity()
-    found = review_account.live_sessions(services(), identity.user_id, identity.session_id)
+    found = own_account.live_sessions(services(), identity.user_id, identity.session_id)
     return json_response({"sessions": [session_json(session, identity.session_id) for session in found]})
 
 
@@ -143,7 +143,7 @@ def list_sessions() -> Response:
 )
 def rename_session(session_id: str) -> Response:
     identity, body = bearer_identity(), bodies.RenameDevice.parse()
-    session = review_account.rename_device(services(), client(), identity, session_id, body.device_name)
+    session = own_account.rename_device(services(), client(), identity, session_id, body.device_name)
     return json_response(session_json(session, identity.session_id))
 
 

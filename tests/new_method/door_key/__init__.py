@@ -7,8 +7,7 @@ from authapp.domain import ids, users
 from authapp.domain.audit import EventKind
 from authapp.errors import Refusal
 from authapp.flows.account import credentials
-from authapp.flows.sign_in.method import Authentication
-from authapp.flows.transaction import begin
+from authapp.flows.core import Authentication, begin
 from authapp.web.account.viewer import signed_in
 from authapp.web.context import client, services
 from authapp.web.method import WebMethod
@@ -24,7 +23,7 @@ def cut(viewer):
     with begin(services(), client()) as tx:
         user = tx.recently_signed_in(viewer.identity)
         tx.connection.execute(table.insert().values(user_id=user.id, digest=ids.digest(key)))
-        credentials.second_factor_note_added(tx, user, "a door key")
+        credentials.note_second_factor_added(tx, user, "a door key")
     return key
 
 

@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from authapp.domain import users
 from authapp.domain.passwords import foreign
 from authapp.errors import DatabaseUnusable
+from authapp.flows.core import Services
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.check import Finding, sentence
 from authapp.flows.operator.secret_keys import SealedUnder
-from authapp.flows.services import Services
 from authapp.infra.database import postgres, safeguards, schema
 from authapp.infra.database.connections import Database, describe_outage
 from authapp.infra.database.placement import VERSION_TABLE

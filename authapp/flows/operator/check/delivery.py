@@ -11,9 +11,9 @@ from email.utils import parseaddr
 import sqlalchemy as sa
 
 from authapp.errors import DatabaseUnusable
+from authapp.flows.core import Services
 from authapp.flows.operator import webhooks
 from authapp.flows.operator.check import Finding, sentence
-from authapp.flows.services import Services
 from authapp.infra import clock
 from authapp.infra.mail import MailFolder, MailServerDown, Reply
 from authapp.infra.webhooks import TIMEOUT_SECONDS, Receiver, describe

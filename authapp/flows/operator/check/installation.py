@@ -8,11 +8,11 @@ from urllib.parse import urlsplit
 
 import jinja2
 
+from authapp.flows.core import Services
 from authapp.flows.operator.check import Finding, sentence
 from authapp.flows.operator.check.database import check_database
 from authapp.flows.operator.check.delivery import check_mail, check_webhooks
 from authapp.flows.operator.check.redis import check_redis
-from authapp.flows.services import Services
 from authapp.settings import Settings, providers
 from authapp.settings.env_file import assignments_in, read_env_file
 from authapp.settings.load import SETTING_NAMES, TAKEN_LITERALLY, is_setting

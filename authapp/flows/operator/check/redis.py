@@ -9,8 +9,8 @@ import redis
 
 from authapp.domain import ids
 from authapp.domain.sessions.blacklist import Keys
+from authapp.flows.core import Services
 from authapp.flows.operator.check import Finding, sentence
-from authapp.flows.services import Services
 from authapp.infra.redis.link import RedisLink, Sentinels
 from authapp.infra.redis.server import REDIS_ERRORS, REPLICATION, RedisServer, WrongServerError
 from authapp.settings.redis_url import redis_target
