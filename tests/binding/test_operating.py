@@ -2,8 +2,7 @@
 
 import re
 
-from authapp.flows.operator.check.settings import check_settings
-
+from authapp.flows.operator.check.installation import _check_settings
 from tests.binding.steps import incidents, is_signed_in, opens
 from tests.support.binding import Browser, Chrome
 from tests.support.devices import outcome
@@ -65,7 +64,7 @@ def test_with_binding_off_there_is_nothing_to_show(make_site, clock):
 def test_the_check_says_that_binding_needs_https(make_site):
     def is_warned(**settings):
         return any(
-            "DEVICE_BINDING" in each.message for each in check_settings(make_site(**settings).services)
+            "DEVICE_BINDING" in each.message for each in _check_settings(make_site(**settings).services)
         )
 
     assert is_warned(PUBLIC_URL="http://localhost")

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
 import pytest
-from authapp.flows.operator.check.settings import check_settings
 
 from authapp import SettingsError, create_app
+from authapp.flows.operator.check.installation import _check_settings
 from authapp.settings import load_settings
 from authapp.settings.load import SETTING_NAMES
 from tests.conftest import SECRETS
@@ -202,5 +202,5 @@ def test_check_warns_of_what_is_not_read_as_meant(monkeypatch, in_file, in_envir
     saved(in_file, ".env")
     for name, value in in_environment.items():
         monkeypatch.setenv(name, value)
-    (finding,) = check_settings(SimpleNamespace(settings=load_settings()))
+    (finding,) = _check_settings(SimpleNamespace(settings=load_settings()))
     assert finding.status == "warning" and advice in finding.message
