@@ -26,7 +26,7 @@ from authapp.infra.geoip import GeoIp
 from authapp.infra.hash_queue import HashQueue
 from authapp.infra.logs import configure_logging
 from authapp.infra.mail import SmtpTransport
-from authapp.infra.redis.link import RedisLink
+from authapp.infra.redis.group import RedisGroup
 from authapp.infra.vault import Vault, vaults
 from authapp.infra.webhooks import receiver_of
 from authapp.methods import METHODS
@@ -93,7 +93,7 @@ def _build_services(settings: Settings, database: Database, host: Flask) -> Serv
     return Services(
         settings=settings,
         database=database,
-        blacklist=Blacklist(RedisLink(settings.redis_url), database) if settings.redis_url else None,
+        blacklist=Blacklist(RedisGroup(settings.redis_url), database) if settings.redis_url else None,
         access_tokens=AccessTokenCodec(signing_keys(settings), settings.jwt_issuer, settings.jwt_audience),
         page_tokens=PageTokenCodec(signing_keys(settings), settings.jwt_issuer, settings.jwt_audience),
         refresh_tokens=RefreshTokenCodec(settings.jwt_refresh_secret),

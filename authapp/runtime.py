@@ -109,7 +109,7 @@ class Runtime:
             self._connections_pid = os.getpid()
             self._services.database.engine.dispose(close=False)
             if self._services.blacklist:
-                self._services.blacklist.link.forget_connections()
+                self._services.blacklist.redis.forget_connections()
 
     def _start_jobs(self) -> None:
         services, blacklist, stopping = self._services, self._services.blacklist, self._stopping.is_set

@@ -15,7 +15,14 @@ import sqlalchemy as sa
 
 from authapp.domain import users
 from authapp.domain.users import User
-from authapp.infra.database.connections import Condition, Moment, RowNumber, metadata, unseen, upsert
+from authapp.infra.database.connections import (
+    Condition,
+    Moment,
+    RowNumber,
+    hidden_from_planner,
+    metadata,
+    upsert,
+)
 from authapp.infra.database.hot_statement import hot_insert
 
 # Actors that are not users. Any other actor is an administrator's id.
@@ -113,7 +120,7 @@ def find(connection: sa.Connection, *conditions: Condition, limit: int, offset: 
 def page(connection: sa.Connection, *conditions: Condition, limit: int, offset: int) -> list[Event]:
     """As `find`, where thousands may match. It first finds how far back the page goes, so as not to sort them all."""
     moments = sa.select(table.c.occurred_at).where(*conditions).order_by(table.c.occurred_at.desc())
-    latest = moments.limit(unseen(offset + limit)).subquery()
+    latest = moments.limit(hidden_from_planner(offset + limit)).subquery()
     recent = table.c.occurred_at >= sa.select(sa.func.min(latest.c.occurred_at)).scalar_subquery()
     return find(connection, *conditions, recent, limit=limit, offset=offset)
 

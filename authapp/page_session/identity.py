@@ -93,4 +93,6 @@ def user_of(services: Services, person: SignedIn) -> User | None:
 
 def with_latest_sign_in(site: Site, environ: WSGIEnvironment, person: SignedIn) -> Identity:
     """The identity, with the `auth_time` and `amr` of the browser's latest re-authentication."""
-    return grants.apply_to_identity(site.services, site.cookies.reauth_token.read(environ), person.identity)
+    return grants.identity_after_reauth(
+        site.services, site.cookies.reauth_token.read(environ), person.identity
+    )

@@ -42,6 +42,7 @@ def refusal_response(refusal: Refusal, headers: Sequence[Header] = ()) -> Respon
 
 
 def refusal_headers(refusal: Refusal) -> list[Header]:
+    """The headers of a refusal, which is also noted for the access log and the metrics."""
     logs.trace().refusal = refusal.code
     if refusal.status == 401:
         sent_no_token = refusal.code.endswith("_missing") or refusal.code in (

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from authapp.domain.sessions import blacklist
+from authapp.infra.redis import blacklist
 from authapp.infra.redis.server import RedisServer
 from tests.faults.clients import REVOKED
 from tests.support.backends import postgres_only
@@ -27,12 +27,12 @@ def answer(node, device):
 
 def freeze(redis_server, site):
     # On a pooled connection the write would wait in Redis's socket, and be carried out after all.
-    site.services.blacklist.link.forget_connections()
+    site.services.blacklist.redis.forget_connections()
     redis_server.signal_all(signal.SIGSTOP)
 
 
 def count_tries(site, monkeypatch, before_each=lambda tries: None):
-    (server,), tries = site.services.blacklist.link.group(), []
+    (server,), tries = site.services.blacklist.redis.members(), []
 
     def connection():
         before_each(len(tries))

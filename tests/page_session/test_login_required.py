@@ -88,7 +88,7 @@ def test_a_new_name_shows_at_once_on_every_device(host):
     assert outcome(other.call("PATCH", "/auth/profile", {"name": "Lovelace"})) == 200
     assert heading(browser.page("/notes")) == "Notes for Lovelace"
     if blacklist := host.services.blacklist:
-        with blacklist.link.connection() as redis:
+        with blacklist.redis.connection() as redis:
             redis.send(("DEL", blacklist.keys().entries))
         host.sync_blacklist()
         assert blacklist.is_believed() and heading(other.page("/notes")) == "Notes for Lovelace"

@@ -10,7 +10,8 @@ import pytest
 import trustme
 
 from authapp.domain.sessions import blacklist
-from authapp.infra.redis import link, server
+from authapp.infra.redis import server
+from authapp.infra.redis.group import RedisGroup
 from tests.sessions.test_revocation import REVOKED, answers
 from tests.support.backends import sqlite_only
 from tests.support.redis_group import SERVICE, ConfiguredRedis, SentinelGroup, cluster_node
@@ -21,9 +22,9 @@ pytestmark = sqlite_only
 
 @pytest.fixture(autouse=True)
 def nothing_depends_on_timing(monkeypatch):
-    monkeypatch.setattr(blacklist, "MARKER_SECONDS", 3600)
+    monkeypatch.setattr("authapp.infra.redis.blacklist.MARKER_SECONDS", 3600)
     monkeypatch.setattr(blacklist, "_PAUSE_SECONDS", 0)
-    monkeypatch.setattr(link, "ASK_AGAIN_SECONDS", 0)
+    monkeypatch.setattr("authapp.infra.redis.group.ASK_AGAIN_SECONDS", 0)
     monkeypatch.setattr(server, "TIMEOUT_SECONDS", 30)
 
 
@@ -55,12 +56,12 @@ def test_sentinel_failover_and_back(make_site, group, monkeypatch):
         devices = [ahead.signed_in(), behind.signed_in(), staying]
         group.fail_over()
         # The Sentinel has closed its connections to the new primary.
-        ahead.services.blacklist.link.forget_connections()
+        ahead.services.blacklist.redis.forget_connections()
         ahead.sync_blacklist()
 
         # One node has not heard yet, and goes on with the former primary.
         with monkeypatch.context() as patch:
-            patch.setattr(behind.services.blacklist.link, "follow_failover", lambda: None)
+            patch.setattr(behind.services.blacklist.redis, "follow_failover", lambda: None)
             sign_out(devices[0])
             sign_out(devices[1])
             assert redis_says(ahead, devices) == [True, True, False]
@@ -146,7 +147,7 @@ def test_promoted_replica_that_lagged(make_site, pair):
     sign_out(devices[0])
     site.sync_blacklist()
 
-    site.services.blacklist.link = link.RedisLink(second.url)
+    site.services.blacklist.redis = RedisGroup(second.url)
 
     assert answers(site, devices) == [REVOKED, 200]
     site.sync_blacklist()

@@ -6,10 +6,10 @@ import signal
 
 import pytest
 
-from authapp.domain.sessions import blacklist
 from authapp.flows.operator import administer
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.postgres import PostgresConnection
+from authapp.infra.redis import blacklist
 from tests.support.backends import postgres_only
 from tests.support.devices import outcome, set_cookies
 from tests.support.proxy import Relay
@@ -75,7 +75,7 @@ def test_old_snapshot_is_not_believed_even_while_its_marker_lives(site, scene, r
 
     redis_server.kill()
     redis_server.start()
-    site.services.blacklist.link.forget_connections()
+    site.services.blacklist.redis.forget_connections()
 
     assert redis_server.run("KEYS", "*:in-sync:*")
     assert answers(site, scene) == [REVOKED, 200]

@@ -18,7 +18,7 @@ pytestmark = postgres_only
 
 @pytest.fixture(autouse=True)
 def markers_do_not_lapse(monkeypatch):
-    monkeypatch.setattr(blacklist, "MARKER_SECONDS", 3600)
+    monkeypatch.setattr("authapp.infra.redis.blacklist.MARKER_SECONDS", 3600)
 
 
 @pytest.fixture
@@ -92,9 +92,9 @@ def test_sqlite_files_at_one_path_are_told_apart(make_site, tmp_path):
     """As in two containers."""
     path = tmp_path / "authapp.db"
     database = make_site(DATABASE_URL=f"sqlite:///{path}").services.database
-    first = blacklist.keys_of(database)
+    first = blacklist.Blacklist(None, database).keys()
     shutil.copy(path.rename(tmp_path / "first.db"), path)
-    assert blacklist.keys_of(database).marker != first.marker
+    assert blacklist.Blacklist(None, database).keys().marker != first.marker
 
 
 def test_staging_copy_with_the_same_secrets_and_sessions(site, make_site, settings, postgres, namesake):

@@ -8,7 +8,7 @@ import redis
 import trustme
 from packaging.version import Version
 
-from authapp.infra.redis.link import RedisLink
+from authapp.infra.redis.group import RedisGroup
 from authapp.infra.redis.server import REDIS_ERRORS
 from authapp.settings.redis_url import redis_target
 from tests.support.backends import sqlite_only
@@ -56,7 +56,7 @@ def url_of(server, folder, options=""):
 
 
 def answers(url):
-    with RedisLink(url).connection() as connection:
+    with RedisGroup(url).connection() as connection:
         return connection.send(("PING",)) == [b"PONG"]
 
 

@@ -54,7 +54,7 @@ class Site:
         self.runtime.stop()
         self.services.database.engine.dispose()
         if self.services.blacklist:
-            self.services.blacklist.link.forget_connections()
+            self.services.blacklist.redis.forget_connections()
 
     def device(self, **options):
         return Device(self.app, **options)

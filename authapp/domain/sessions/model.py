@@ -9,11 +9,13 @@ from sqlalchemy.ext.compiler import compiles
 
 from authapp.domain import ids, users
 from authapp.infra.clock import MAX_SKEW
-from authapp.infra.database.connections import Condition, Moment, metadata, unseen
+from authapp.infra.database.connections import Condition, Moment, hidden_from_planner, metadata
 from authapp.infra.database.hot_statement import HotStatement, hot_insert
 
 
 class Transport(StrEnum):
+    """How a session's refresh token travels."""
+
     COOKIE = "cookie"
     BODY = "body"
 
@@ -75,26 +77,27 @@ table = sa.Table(
 )
 
 
-class _Collated(sa.FunctionElement[str]):
-    """A column with the collation that it has in those two indexes."""
+class _InIndexCollation(sa.FunctionElement[str]):
+    """`column COLLATE "C"` on PostgreSQL, as in those two indexes. SQLite has no such collation, and needs none."""
 
     type = sa.Text()
     inherit_cache = True
 
 
-@compiles(_Collated)
-def _write_collated(element: _Collated, compiler: Any, **options: Any) -> str:
+@compiles(_InIndexCollation)
+def _write_collation(element: _InIndexCollation, compiler: Any, **options: Any) -> str:
     column: str = compiler.process(element.clauses, **options)
     return f'{column} COLLATE "C"' if compiler.dialect.name == "postgresql" else column
 
 
 def _equals(column: sa.Column[str], value: str | sa.BindParameter[str]) -> Condition:
-    """`column = value`, written so that PostgreSQL takes the column's index with `ended_at`.
+    """`column = value`, written so that PostgreSQL uses the index that also has `ended_at`.
 
-    The collation rules out the index of the column alone, which looks as good for a value that seems rare. The
-    value is hidden, since for one that is known to be common the planner would read the whole table.
+    It has no hints, and two other plans can look as cheap while reading every ended session. For a value that
+    seems rare it may take the index of the column alone; that has another collation, so naming one rules it out.
+    For a value that it knows to be common it may read the whole table; so it is not shown the value.
     """
-    return _Collated(column) == unseen(value)
+    return _InIndexCollation(column) == hidden_from_planner(value)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -141,7 +144,7 @@ def is_live(now: float | sa.ColumnElement[Any]) -> Condition:
 
 
 def may_be_live(now: float) -> Condition:
-    """Live by the clock of any node."""
+    """The sessions that are live by the clock of any node."""
     return is_live(now - MAX_SKEW)
 
 
@@ -171,7 +174,7 @@ def by_id(connection: sa.Connection, session_id: str, *, lock: bool = False) -> 
 
 
 def find(connection: sa.Connection, *conditions: Condition, limit: int | None = None) -> list[Session]:
-    """Most recently used first."""
+    """The sessions that meet the conditions, the most recently used first."""
     query = table.select().where(*conditions).order_by(table.c.last_used_at.desc(), table.c.id).limit(limit)
     return [Session(*row) for row in connection.execute(query)]
 
@@ -182,7 +185,7 @@ _IN_BROWSER = _equals(table.c.device_digest, sa.bindparam("digest", type_=sa.Tex
 def newest_in_browser(count: int) -> sa.Select[Any]:
     """A query for the sessions of the browser `digest`: those that have not been ended, then the last to end."""
     newest = table.c.ended_at.desc().nulls_first(), table.c.created_at.desc()
-    return table.select().where(_IN_BROWSER).order_by(*newest).limit(unseen(count))
+    return table.select().where(_IN_BROWSER).order_by(*newest).limit(hidden_from_planner(count))
 
 
 _LATEST_IN_BROWSER = HotStatement(newest_in_browser(1))
@@ -206,12 +209,13 @@ def latest_in_browser(connection: sa.Connection, device_digest: str | None) -> S
 
 
 def end_in_browser(connection: sa.Connection, device_digest: str, now: float) -> list[Session]:
-    """Ends the browser's sessions that may be live, with the reason "replaced", and returns them."""
+    """End the browser's sessions that may be live, with the reason "replaced", and return them."""
     rows = _END_IN_BROWSER.run(connection, {"digest": device_digest, "now": now, "live_at": now - MAX_SKEW})
     return [Session(*row) for row in rows]
 
 
 def beyond_the_latest(connection: sa.Connection, count: int, user_id: str, now: float) -> list[str]:
+    """The ids of the user's live sessions, other than the `count` most recently used."""
     return [
         row[0] for row in _BEYOND_THE_LATEST.run(connection, {"owner": user_id, "now": now, "count": count})
     ]
@@ -222,6 +226,7 @@ def update(connection: sa.Connection, session_id: str, **values: object) -> None
 
 
 def end(connection: sa.Connection, condition: Condition, reason: EndReason, now: float) -> list[Session]:
+    """End those that meet the condition and have not been ended before, and return them."""
     ended_at = table.c.expires_at if reason is EndReason.EXPIRED else now
     statement = table.update().where(condition, table.c.ended_at.is_(None))
     rows = connection.execute(statement.values(ended_at=ended_at, end_reason=reason.value).returning(table))
@@ -236,6 +241,6 @@ _STANDING = (
 
 
 def is_revoked(connection: sa.Connection, session_id: str) -> bool:
-    """A session that is missing counts as revoked, so deleting a user or a row revives nothing."""
+    """Whether the session was ended or its user disabled. A missing one counts, so a deletion revives nothing."""
     row = connection.execute(_STANDING, {"session_id": session_id}).first()
     return row is None or row.end_reason is not None or not row.is_active

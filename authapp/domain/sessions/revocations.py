@@ -3,7 +3,7 @@
 It has no foreign key: a revocation has to outlive a deleted user and a cleaned-up session.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
@@ -11,18 +11,16 @@ from authapp.domain.sessions import model as sessions
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import Condition, Moment, metadata
 from authapp.infra.database.hot_statement import HotStatement, hot_insert
+from authapp.infra.redis.blacklist import Entries as Entries
 
 table = sa.Table(
     "revocations",
     metadata,
     sa.Column("session_id", sa.Text, primary_key=True),
     sa.Column("expires_at", Moment, nullable=False),
-    # The edition of the blacklist that is known to hold this entry.
+    # The id of the copy in Redis that is known to hold this entry.
     sa.Column("copied_to", sa.BigInteger, nullable=False, server_default="0", index=True),
 )
-
-# session id: when the entry is no longer needed
-Entries = Mapping[str, float]
 
 # A request can die between its commit and its write to Redis, so the next one writes its revocations again. Within
 # seconds a sync has done that, or Redis is no longer believed. So a sign-out looks back only this many seconds,
@@ -44,7 +42,7 @@ _UNCOPIED_IN_BROWSER = HotStatement(
 
 
 def add(connection: sa.Connection, ended: Sequence[sessions.Session], now: float) -> Entries:
-    """Returns the entries for the blacklist."""
+    """Record the ended sessions that may have unexpired access tokens. Returns the blacklist's entries."""
     entries = {
         each.id: each.access_expires_at + 2 * MAX_SKEW
         for each in ended
@@ -69,12 +67,13 @@ def uncopied_in_browser(connection: sa.Connection, device_digest: str) -> Entrie
     return {name: until for name, until in rows if until}
 
 
-def missing_from(connection: sa.Connection, edition: int, now: float, limit: int) -> Entries:
+def missing_from(connection: sa.Connection, copy_id: int, now: float, limit: int) -> Entries:
+    """The unexpired revocations that this copy in Redis is not known to hold."""
     # Two ranges, because "not equal" cannot use the index.
-    elsewhere = (table.c.copied_to < edition) | (table.c.copied_to > edition)
+    elsewhere = (table.c.copied_to < copy_id) | (table.c.copied_to > copy_id)
     query = sa.select(table.c.session_id, table.c.expires_at).where(elsewhere, table.c.expires_at > now)
     return dict(connection.execute(query.limit(limit)).all())
 
 
-def mark_copied(connection: sa.Connection, entries: Entries, edition: int) -> None:
-    connection.execute(table.update().where(table.c.session_id.in_(list(entries))).values(copied_to=edition))
+def note_copied(connection: sa.Connection, entries: Entries, copy_id: int) -> None:
+    connection.execute(table.update().where(table.c.session_id.in_(list(entries))).values(copied_to=copy_id))

@@ -34,6 +34,8 @@ class SessionInfo:
 
 
 class Rotation:
+    """The statement that replaces a session's refresh token, built once for the settings."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._statement = HotStatement(_build_statement(settings))
@@ -41,9 +43,10 @@ class Rotation:
     def attempt(
         self, on: Database | sa.Connection, presented: rules.PresentedToken
     ) -> tuple[RefreshToken, users.Profile, SessionInfo] | None:
-        """None unless the token is current, and its session live, unpaused and within its budget.
+        """Spend the token, and return its successor with the user and the session.
 
-        On the database it commits by itself, and on a connection it is part of that one's transaction.
+        None unless the token is current, and its session live, unpaused and within its budget. On the database
+        it commits by itself, and on a connection it is part of that one's transaction.
         """
         token, now, settings = presented.token, presented.now, self._settings
         salt = ids.new_id()
@@ -143,5 +146,5 @@ def _build_statement(settings: Settings) -> sa.Update:
 
 
 def _constant(number: int) -> sa.ColumnElement[Any]:
-    """Written into the statement's text, so that it is not sent with each refresh."""
+    """A number that is written into the statement's text, so that it is not sent with each refresh."""
     return sa.literal_column(str(int(number)), sa.Integer)

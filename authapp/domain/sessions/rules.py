@@ -17,9 +17,13 @@ MAX_STAMPS = 128
 
 
 class Outcome(Enum):
+    """What a token gets: a successor, an access token alone, the same successor again, or a refusal."""
+
     ROTATE = auto()
+    # The token is current, but stays so while a repeated reply may be on its way.
     HOLD = auto()
     REPEAT_SUCCESSOR = auto()
+    # The browser's other tabs have rotated more than once since.
     OVERTAKEN = auto()
     REUSE = auto()
     UNKNOWN = auto()
@@ -61,10 +65,12 @@ def decide(
 
 
 def stamp(now: float) -> str:
+    """A rotation's time as `spent_times` holds it: milliseconds, in hexadecimal."""
     return f"{round(now * 1000):0{STAMP_WIDTH}x}"
 
 
 def _grace_used(session: Session, behind: int, now: float, downtime: Downtime) -> float:
+    """The seconds since the token that is `behind` rotations old was spent, less any outage."""
     if not (spent := session.spent_times[(behind - 1) * STAMP_WIDTH : behind * STAMP_WIDTH]):
         return float("inf")
     spent_at = int(spent, 16)

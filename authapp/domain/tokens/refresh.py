@@ -30,7 +30,7 @@ class RefreshToken:
         return ids.digest(self.secret)
 
     def successor(self, salt: str) -> "RefreshToken":
-        """It takes both this token and the row's salt, so a retry can be answered with no token stored."""
+        """The next token. It is derived from this one and the row's salt, so a retry needs no stored token."""
         return RefreshToken(self.session_id, self.generation + 1, _mac(self.secret.encode(), salt))
 
 
@@ -43,7 +43,7 @@ class RefreshTokenCodec:
         return f"{body}.{_mac(self._keys[0], body)}"
 
     def decode(self, unverified: str) -> RefreshToken | None:
-        """None unless the token is one of ours."""
+        """The token's parts, or None unless we issued it."""
         if match := _FORM.fullmatch(unverified):
             body, session_id, generation, secret, tag = match.groups()
             for key in self._keys:

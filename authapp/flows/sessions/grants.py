@@ -1,12 +1,4 @@
-"""What a client is handed when it signs in or refreshes.
-
-A re-authentication token says when a client last re-authenticated, so that later access tokens are as recent.
-
-The client holds it, a browser as a cookie. Were the session to hold that time, a stolen copy of its refresh token
-would be recent too.
-
-Check an access token, and that its session has not been signed out.
-"""
+"""A session's tokens: handing them out at a sign-in or a refresh, and checking them when they come back."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -27,6 +19,8 @@ from authapp.infra import clock, vault
 
 @dataclass(slots=True, repr=False)
 class Grant:
+    """What a client is handed when it signs in or refreshes."""
+
     user: Profile
     session_id: str
     transport: Transport
@@ -56,6 +50,7 @@ def grant(
     token: RefreshToken | None,
     now: float,
 ) -> Grant:
+    """Issue the tokens that go with a session's refresh token."""
     seconds_left = math.ceil(round(info.expires_at - now, 3))
     # No access token outlives its session, so expiry needs no revocation.
     lifetime = min(services.settings.access_token_ttl, int(info.expires_at) - int(now))
@@ -83,34 +78,8 @@ def info_of(session: Session) -> SessionInfo:
     return SessionInfo(session.id, session.remember, session.amr, session.created_at, session.expires_at)
 
 
-def issue_reauth_token(services: Services, info: SessionInfo) -> str:
-    return services.reauth_vault.seal(f"{info.session_id} {int(info.auth_time)} {info.amr}")
-
-
-def apply_to_session(services: Services, reauth_tokens: Sequence[str], info: SessionInfo) -> SessionInfo:
-    found = _latest(services, reauth_tokens, info.session_id, info.auth_time)
-    return replace(info, auth_time=found[0], amr=found[1]) if found else info
-
-
-def apply_to_identity(services: Services, reauth_tokens: Sequence[str], identity: Identity) -> Identity:
-    """For the pages, whose cookie may come from a refresh that was already under way."""
-    found = _latest(services, reauth_tokens, identity.session_id, identity.auth_time)
-    return replace(identity, auth_time=found[0], amr=split_list(found[1])) if found else identity
-
-
-def _latest(
-    services: Services, reauth_tokens: Sequence[str], session_id: str, signed_in_at: float
-) -> tuple[int, str] | None:
-    """The time and `amr` of the session's latest re-authentication, however old: each guard has its own window."""
-    opened = filter(None, map(services.reauth_vault.unseal, reauth_tokens))
-    parts = filter(None, (vault.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
-    return max(
-        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= signed_in_at),
-        default=None,
-    )
-
-
 def authenticate(services: Services, unverified: str) -> AccessToken:
+    """Check an access token, and that its session has not ended. Raises Refusal."""
     token = services.access_tokens.verify(unverified, clock.now())
     session_id = token.identity.session_id
     revoked = services.blacklist.contains(session_id) if services.blacklist else None
@@ -129,3 +98,36 @@ def current_user(services: Services, identity: Identity) -> User:
     if not (user and user.is_active):
         raise Refusal("session_revoked")
     return user
+
+
+def issue_reauth_token(services: Services, info: SessionInfo) -> str:
+    """Seal the time and `amr` of a re-authentication, so that the client's later access tokens are as recent.
+
+    The client holds it, a browser as a cookie. Were the session to hold that time, a stolen copy of its refresh
+    token would be recent too.
+    """
+    return services.reauth_vault.seal(f"{info.session_id} {int(info.auth_time)} {info.amr}")
+
+
+def session_after_reauth(services: Services, reauth_tokens: Sequence[str], info: SessionInfo) -> SessionInfo:
+    """`info` as of the latest re-authentication that the tokens show."""
+    found = _latest_reauth(services, reauth_tokens, info.session_id, info.auth_time)
+    return replace(info, auth_time=found[0], amr=found[1]) if found else info
+
+
+def identity_after_reauth(services: Services, reauth_tokens: Sequence[str], identity: Identity) -> Identity:
+    """The same for a page's identity, whose cookie may come from a refresh that was already under way."""
+    found = _latest_reauth(services, reauth_tokens, identity.session_id, identity.auth_time)
+    return replace(identity, auth_time=found[0], amr=split_list(found[1])) if found else identity
+
+
+def _latest_reauth(
+    services: Services, reauth_tokens: Sequence[str], session_id: str, signed_in_at: float
+) -> tuple[int, str] | None:
+    """The time and `amr` of the session's latest re-authentication, however old: each guard has its own window."""
+    opened = filter(None, map(services.reauth_vault.unseal, reauth_tokens))
+    parts = filter(None, (vault.from_fields(tuple[str, int, str], text.split(" ")) for text in opened))
+    return max(
+        ((at, amr) for whose, at, amr in parts if whose == session_id and at >= signed_in_at),
+        default=None,
+    )

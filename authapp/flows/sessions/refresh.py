@@ -1,14 +1,9 @@
-"""The refresh that nearly every request is: the current token of a live session, spent by one statement.
-
-Exchange a refresh token for new tokens, and catch one that was stolen.
-"""
+"""Exchange a refresh token for new tokens, and catch one that was stolen."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from authapp.binding import checks
 from authapp.binding import checks as binding
-from authapp.binding.checks import is_proven
 from authapp.domain import ids, limits, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client, Evidence
@@ -24,34 +19,9 @@ from authapp.errors import Refusal
 from authapp.flows.core import Services, Transaction, begin
 from authapp.flows.sessions import browser_cookies, grants
 from authapp.flows.sessions.browser_cookies import CookieJar
-from authapp.flows.sessions.grants import Grant, grant, info_of
+from authapp.flows.sessions.grants import Grant
 from authapp.infra import clock, logs
 from authapp.page_session import renewal_keys
-
-
-def refresh_if_ordinary(
-    services: Services,
-    unverified: str,
-    transport: Transport,
-    unverified_reauth_tokens: Sequence[str],
-    idempotency_key: str | None,
-    ip: str | None,
-    evidence: Evidence,
-) -> Grant | None:
-    """None means that nothing has changed, and that the whole flow has to decide."""
-    if not (token := services.refresh_tokens.decode(unverified)):
-        return None
-    key_digest = ids.digest(idempotency_key) if idempotency_key else None
-    now = clock.now()
-    is_admitted = bool(evidence.proofs) and is_proven(services, evidence, token.session_id, now)
-    presented = PresentedToken(token, transport, key_digest, ip, now, is_admitted)
-    if not (served := services.rotation.attempt(services.database, presented)):
-        return None
-    successor, user, info = served
-    if unverified_reauth_tokens:
-        info = grants.apply_to_session(services, unverified_reauth_tokens, info)
-    return grant(services, user, info, transport, successor, presented.now)
-
 
 # The refresh token to hand out, if any, and what the access token says.
 _Served = tuple[RefreshToken | None, Profile, SessionInfo]
@@ -73,21 +43,56 @@ def refresh(
     *,
     can_ask_script: bool = False,
 ) -> Grant:
-    """`in_body` counts if it is given, and otherwise the cookies do."""
+    """Refresh with the token `in_body`, or else with the one in the cookies. Raises Refusal."""
     key_digest = renewal_keys.digests(idempotency_key, () if in_body else jar.renewal_keys.values())
-    transport = Transport.BODY if in_body else Transport.COOKIE
     token = _choose_token(services, [in_body] if in_body else jar.refresh_tokens, jar, key_digest)
-    now = clock.now()
-    is_admitted = binding.is_proven(services, client.evidence, token.session_id, now)
-    presented = PresentedToken(token, transport, key_digest, client.ip, now, is_admitted)
+    presented = _present(services, token, in_body, key_digest, client.ip, client.evidence)
     served: _Served | None = services.rotation.attempt(services.database, presented)
     if not served:
         with begin(services, client, now=presented.now) as tx:
             served = _decide_under_lock(tx, presented, jar, can_ask_script)
+    return _grant(services, served, presented, jar)
+
+
+def refresh_if_ordinary(
+    services: Services,
+    in_body: str | None,
+    jar: CookieJar,
+    idempotency_key: str | None,
+    ip: str | None,
+    evidence: Evidence,
+) -> Grant | None:
+    """Refresh if one statement will do: for a lone token that is the current one of a live session.
+
+    None means that nothing has changed, and that `refresh` has to decide.
+    """
+    sent = [in_body] if in_body else jar.refresh_tokens
+    if len(sent) != 1 or jar.renewal_keys or not (token := services.refresh_tokens.decode(sent[0])):
+        return None
+    key_digest = ids.digest(idempotency_key) if idempotency_key else None
+    presented = _present(services, token, in_body, key_digest, ip, evidence)
+    served = services.rotation.attempt(services.database, presented)
+    return _grant(services, served, presented, jar) if served else None
+
+
+def _present(
+    services: Services,
+    token: RefreshToken,
+    in_body: str | None,
+    key_digest: str | None,
+    ip: str | None,
+    evidence: Evidence,
+) -> PresentedToken:
+    transport, now = Transport.BODY if in_body else Transport.COOKIE, clock.now()
+    is_admitted = bool(evidence.proofs) and binding.is_proven(services, evidence, token.session_id, now)
+    return PresentedToken(token, transport, key_digest, ip, now, is_admitted)
+
+
+def _grant(services: Services, served: _Served, presented: PresentedToken, jar: CookieJar) -> Grant:
     successor, user, info = served
     if jar.reauth_tokens:
-        info = grants.apply_to_session(services, jar.reauth_tokens, info)
-    granted = grant(services, user, info, transport, successor, presented.now)
+        info = grants.session_after_reauth(services, jar.reauth_tokens, info)
+    granted = grants.grant(services, user, info, presented.transport, successor, presented.now)
     granted.spent_keys = jar.renewal_keys
     return granted
 
@@ -106,6 +111,7 @@ def _choose_token(
 def _decide_under_lock(
     tx: Transaction, presented: PresentedToken, jar: CookieJar, can_ask_script: bool
 ) -> _Served:
+    """Apply the rules to a token that the one statement did not take."""
     user, session = _lock_live_session(tx, presented)
     binding.require_device(tx, session)
     presented = replace(presented, is_admitted=True)
@@ -117,8 +123,8 @@ def _decide_under_lock(
     )
     if outcome is Outcome.REUSE and is_in_doubt:
         raise ScriptMayHoldKey
-    if outcome is Outcome.REUSE and checks.key_decides(tx, session):
-        presented, outcome = checks.take_back(tx, session, presented), Outcome.ROTATE
+    if outcome is Outcome.REUSE and binding.key_decides(tx, session):
+        presented, outcome = binding.take_back(tx, session, presented), Outcome.ROTATE
     logs.trace().refresh_outcome = outcome.name.lower()
     if outcome is Outcome.UNKNOWN:
         raise Refusal("refresh_token_invalid")
@@ -183,4 +189,4 @@ def _serve_without_rotating(
         session = replace(session, expires_at=min(session.max_expires_at, now + settings.session_idle_ttl))
     changes["access_expires_at"] = max(session.access_expires_at, now + settings.access_token_ttl)
     sessions.update(tx.connection, session.id, expires_at=session.expires_at, **changes)
-    return token, user, info_of(session)
+    return token, user, grants.info_of(session)

@@ -1,8 +1,4 @@
-"""When a process of this node last found the database out. Their background jobs look every second.
-
-How each database's engine is set up, so that nothing hangs and no commit is lost.
-
-Connections and transactions that behave alike on SQLite and PostgreSQL.
+"""Connections and transactions that behave alike on SQLite and PostgreSQL.
 
 Connections are in autocommit mode, so a lone statement is one round trip; a transaction is asked for by name.
 """
@@ -30,72 +26,10 @@ from authapp.infra.database.hot_statement import HotStatement, Parameters, Rows
 from authapp.infra.database.placement import Placement
 from authapp.private_files import ensure_private_file
 
-# Failures this close together are one outage. It is longer than any one attempt can hang.
-_LONGEST_GAP_SECONDS = 20
-_STORED = struct.Struct("dd")
-
-
-@dataclass(frozen=True, slots=True)
-class Downtime:
-    first_failure: float = 0
-    last_failure: float = 0
-
-    def joined(self, other: "Downtime") -> "Downtime":
-        """Both as one outage or, if they are far apart, the later."""
-        earlier, later = sorted((self, other), key=astuple)
-        if later.first_failure - earlier.last_failure > _LONGEST_GAP_SECONDS:
-            return later
-        return Downtime(earlier.first_failure, max(earlier.last_failure, later.last_failure))
-
-    def seconds_since(self, moment: float) -> float:
-        return max(0, self.last_failure - max(self.first_failure, moment))
-
-
-class DowntimeRecord:
-    """Kept in a file too, if that can be written: a retry may reach another worker than the one that failed."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._seen_here = path, Downtime()
-
-    def latest(self) -> Downtime:
-        try:
-            return self._seen_here.joined(Downtime(*_STORED.unpack(self._path.read_bytes())))
-        except (OSError, struct.error):
-            return self._seen_here
-
-    def add(self, failed_attempt: Downtime) -> None:
-        self._seen_here = self.latest().joined(failed_attempt)
-        # Written over in place, which works on a full disk and never shows a reader an empty file.
-        with (
-            contextlib.suppress(OSError),
-            ensure_private_file(self._path).open("r+b") as file,
-        ):
-            file.write(_STORED.pack(*astuple(self._seen_here)))
-
-
 # The longest wait for a connection or a lock, after which the answer is 503.
 WAIT_SECONDS = sqlite.BUSY_SECONDS
 # psycopg chooses how to wait when it is imported, which is just above.
 _WAS_LOADED_UNDER_GEVENT = green_threads.is_gevent_on()
-
-
-def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
-    driver = sqlite if url.get_backend_name() == "sqlite" else postgres
-    return {
-        "isolation_level": "AUTOCOMMIT",
-        # Parameters hold password hashes, and an error's text reaches the log.
-        "hide_parameters": True,
-        "pool_size": pool_size,
-        "max_overflow": 0,
-        "pool_timeout": WAIT_SECONDS,
-        "pool_use_lifo": True,
-        **driver.engine_options(url),
-    }
-
-
-def prepare_engine(engine: sa.Engine) -> None:
-    (sqlite if engine.dialect.name == "sqlite" else postgres).prepare_engine(engine)
-    green_threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
 
 
 metadata = sa.MetaData(
@@ -119,9 +53,78 @@ OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.InternalError,
 # PostgreSQL's codes for a table or a schema that is gone, and for a right that is lacking.
 _OUT_OF_REACH = ("42P01", "3F000", "42501")
 _NOT_IN_THE_ENCODING = "22P05"
+# Failures this close together are one outage. It is longer than any one attempt can hang.
+_LONGEST_GAP_SECONDS = 20
+_STORED_DOWNTIME = struct.Struct("dd")
+
+
+def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
+    """The arguments of `create_engine`, chosen so that nothing hangs and no commit is lost."""
+    driver = sqlite if url.get_backend_name() == "sqlite" else postgres
+    return {
+        "isolation_level": "AUTOCOMMIT",
+        # Parameters hold password hashes, and an error's text reaches the log.
+        "hide_parameters": True,
+        "pool_size": pool_size,
+        "max_overflow": 0,
+        "pool_timeout": WAIT_SECONDS,
+        "pool_use_lifo": True,
+        **driver.engine_options(url),
+    }
+
+
+def prepare_engine(engine: sa.Engine) -> None:
+    (sqlite if engine.dialect.name == "sqlite" else postgres).prepare_engine(engine)
+    green_threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
+
+
+@dataclass(frozen=True, slots=True)
+class Downtime:
+    """An outage of the database, as the times of the first and the last attempt that failed."""
+
+    first_failure: float = 0
+    last_failure: float = 0
+
+    def joined(self, other: "Downtime") -> "Downtime":
+        """Both as one outage or, if they are far apart, the later."""
+        earlier, later = sorted((self, other), key=astuple)
+        if later.first_failure - earlier.last_failure > _LONGEST_GAP_SECONDS:
+            return later
+        return Downtime(earlier.first_failure, max(earlier.last_failure, later.last_failure))
+
+    def seconds_since(self, moment: float) -> float:
+        """How much of the outage came after `moment`."""
+        return max(0, self.last_failure - max(self.first_failure, moment))
+
+
+class _DowntimeRecord:
+    """The latest outage that any process of this node has seen. Their background jobs look every second.
+
+    It is kept in a file too, if that can be written: a retry may reach another worker than the one that failed.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._seen_here = path, Downtime()
+
+    def latest(self) -> Downtime:
+        try:
+            return self._seen_here.joined(Downtime(*_STORED_DOWNTIME.unpack(self._path.read_bytes())))
+        except (OSError, struct.error):
+            return self._seen_here
+
+    def add(self, failed_attempt: Downtime) -> None:
+        self._seen_here = self.latest().joined(failed_attempt)
+        # Written over in place, which works on a full disk and never shows a reader an empty file.
+        with (
+            contextlib.suppress(OSError),
+            ensure_private_file(self._path).open("r+b") as file,
+        ):
+            file.write(_STORED_DOWNTIME.pack(*astuple(self._seen_here)))
 
 
 class Database:
+    """An installation's database. It lends out connections, and notes each outage."""
+
     def __init__(self, engine: sa.Engine, placement: Placement) -> None:
         self.engine, self.placement = engine, placement
         self.is_sqlite = engine.dialect.name == "sqlite"
@@ -129,7 +132,7 @@ class Database:
         self.primary_only = not self.is_sqlite
         self._schema: str | None = None
         self._sqlite_writer = threading.Lock()
-        self._downtime = DowntimeRecord(placement.settings.data_dir / "downtime")
+        self._downtime = _DowntimeRecord(placement.settings.data_dir / "downtime")
 
     @property
     def schema(self) -> str | None:
@@ -145,6 +148,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
+        """A connection for reading. On a node that serves, it fails unless its server is the primary."""
         with self._connection() as connection:
             if self.primary_only and not postgres.driver_of(connection).announces_read_only:
                 # Only a transaction keeps the question and the reads on one of a pooler's servers.
@@ -158,7 +162,7 @@ class Database:
         return self._sqlite_turn() if self.is_sqlite else self._connection()
 
     def run_alone(self, statement: HotStatement, parameters: Parameters) -> Rows:
-        """One statement, which commits by itself."""
+        """Run one statement, which commits by itself."""
         if self.is_sqlite or not (schema := self._schema):
             with self.write() as connection:
                 return statement.run(connection, parameters)
@@ -189,7 +193,7 @@ class Database:
         self._schema = None
 
     def let_others_write(self) -> None:
-        """Call between the batches of a long job. SQLite's waiters look only every 100 ms, and would miss the gap."""
+        """Pause between the batches of a long job. SQLite's waiters look only every 100 ms, and would miss the gap."""
         if self.is_sqlite:
             time.sleep(0.11)
 
@@ -206,6 +210,7 @@ class Database:
             raise self._noted(error, began) from error.__cause__
 
     def _noted(self, error: sa.exc.DBAPIError | sa.exc.TimeoutError, began: float) -> Exception:
+        """The error to raise in this one's place. An outage is also put on record."""
         failure = self._explained(error)
         if isinstance(failure, OUTAGES):
             self._downtime.add(Downtime(began, clock.now()))
@@ -255,12 +260,12 @@ def lock(connection: sa.Connection, name: str) -> None:
 
 
 def storable(connection: sa.Connection, guesses: Iterable[str]) -> list[str]:
-    """Those that can be looked for. A database in a narrow encoding refuses a query with a character that it lacks."""
+    """The guesses that can be looked for. A database in a narrow encoding refuses a character that it lacks."""
     is_narrow = connection.dialect.name == "postgresql" and postgres.narrow_encoding(connection)
     return [text for text in guesses if text.isascii() or not is_narrow]
 
 
-def unseen(value: str | int | sa.BindParameter[str]) -> sa.ScalarSelect[Any]:
+def hidden_from_planner(value: str | int | sa.BindParameter[str]) -> sa.ScalarSelect[Any]:
     """The value as a subquery, which PostgreSQL's planner does not look into.
 
     As a LIMIT, it makes the planner read an index in order and stop early. With a limit that it can see, and

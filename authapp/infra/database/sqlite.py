@@ -43,6 +43,7 @@ def begin(connection: sa.Connection) -> None:
 
 
 def begin_migration(connection: sa.Connection) -> None:
+    """Begin a transaction that waits long for its turn, and in which tables can be rebuilt."""
     # The connection is then unlike the others, so it never returns to the pool.
     connection.detach()
     connection.exec_driver_sql("PRAGMA busy_timeout = 600000")

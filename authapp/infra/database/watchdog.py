@@ -80,11 +80,11 @@ class WatchedConnection(psycopg.Connection[Any]):
         sleep = _unpatched("time", "sleep")
         with duplicate:
             while (connection := watched()) and not connection.closed:
-                if time.monotonic() > connection._deadline:
+                if (left := connection._deadline - time.monotonic()) <= 0:
                     connection._give_up()
                 # So that a connection which nobody closes can be collected.
                 del connection
-                sleep(_LOOK_SECONDS)
+                sleep(left if 0 < left < _LOOK_SECONDS else _LOOK_SECONDS)
 
     def _give_up(self) -> None:
         if self._has_given_up and sys.platform == "win32":

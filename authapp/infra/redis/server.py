@@ -42,13 +42,14 @@ class WrongServerError(redis.RedisError):
 
 
 class RedisConnection:
-    """Never reconnects, so `run_id` stays true: Redis takes a new one whenever it starts."""
+    """A connection to one run of a server. It is dropped after any error, so it never reaches another run."""
 
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self.run_id = self.mode = self.version = ""
 
     def identify(self) -> None:
+        """Ask for the server's mode and version, and for its run id, which is new whenever it starts."""
         (info,) = self.send(("INFO", "server"))
         fields = dict(re.findall(r"(\w+):(\S+)", info.decode(errors="replace")))
         if "run_id" not in fields:
@@ -57,7 +58,7 @@ class RedisConnection:
         self.mode = fields.get("redis_mode") or fields.get("server_mode", "")
 
     def term(self, replication: bytes) -> str:
-        """Names the server's present spell as a primary, given its reply to REPLICATION.
+        """A name for the server's present term as a primary, given its reply to REPLICATION.
 
         A server that is demoted and promoted again keeps its run id, but takes a new replication id.
         """
@@ -115,6 +116,7 @@ class RedisServer:
 
     @contextmanager
     def connection(self) -> Iterator[RedisConnection]:
+        """Borrow a connection from the pool."""
         try:
             connection = self._idle.pop()
         except IndexError:
@@ -134,7 +136,7 @@ class RedisServer:
         self._idle.append(connection)
 
     def new_connection(self) -> RedisConnection:
-        """It opens when it is first used."""
+        """Make a connection, which opens when it is first used."""
         connection = self._connection_class(**self._options)
         # Early redis-py 5 loses it on a unix socket.
         connection.socket_timeout = self._options["socket_timeout"]

@@ -1,18 +1,21 @@
 """/auth/refresh: the only path that the refresh cookie is sent to."""
 
+from wsgiref.types import WSGIEnvironment
+
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
 from authapp.binding.checks import ProofWanted
 from authapp.binding.routes import ASKED_AGAIN, PROOF_REFUSALS, ask_for_proof
 from authapp.errors import Refusal, invalid
-from authapp.flows.sessions import refresh as rotation
+from authapp.flows.sessions import refresh as flow
 from authapp.flows.sessions import sign_out
+from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.page_session import renewal
 from authapp.web import openapi
 from authapp.web.auth import bodies
 from authapp.web.auth.replies import signed_out_of, token_response
-from authapp.web.context import bearer_token_if_any, client, site
+from authapp.web.context import Site, bearer_token_if_any, client, site
 from authapp.web.middleware.request_checks import has_body
 from authapp.web.openapi import REFRESH_COOKIE, Topic, described, parameter
 from authapp.web.responses import refusal_response
@@ -20,6 +23,19 @@ from authapp.web.responses import refusal_response
 routes = Blueprint("refresh", __name__)
 
 KEY_LENGTHS = range(16, 256)
+
+
+def tokens_sent(
+    current: Site, environ: WSGIEnvironment, body: bodies.Refresh | None
+) -> tuple[str | None, CookieJar]:
+    """The body's refresh token, and the cookies, to which the body's re-authentication token is added."""
+    in_body, jar = body.token() if body else None, current.cookies.jar(environ)
+    if body and body.reauthenticated:
+        jar = jar._replace(reauth_tokens=[*jar.reauth_tokens, body.reauthenticated])
+    # A front end's "undefined", or a token left by another service, must not hide a good cookie.
+    if in_body and jar.refresh_tokens and not current.services.refresh_tokens.decode(in_body):
+        in_body = None
+    return in_body, jar
 
 
 @routes.post("/refresh")
@@ -57,15 +73,9 @@ def refresh() -> ResponseReturnValue:
     key = environ.get("HTTP_IDEMPOTENCY_KEY")
     if key is not None and len(key) not in KEY_LENGTHS:
         raise invalid("Idempotency-Key", "An Idempotency-Key has 16 to 255 characters.")
-    body = bodies.Refresh.parse() if has_body(environ) else None
-    in_body, jar = body.token() if body else None, current.cookies.jar(environ)
-    if body and body.reauthenticated:
-        jar = jar._replace(reauth_tokens=[*jar.reauth_tokens, body.reauthenticated])
-    # A front end's "undefined", or a token left by another service, must not hide a good cookie.
-    if in_body and jar.refresh_tokens and not current.services.refresh_tokens.decode(in_body):
-        in_body = None
+    in_body, jar = tokens_sent(current, environ, bodies.Refresh.parse() if has_body(environ) else None)
     try:
-        return token_response(rotation.refresh(current.services, client(), in_body, jar, key))
+        return token_response(flow.refresh(current.services, client(), in_body, jar, key))
     except ProofWanted:
         return ask_for_proof()
     except Refusal as refusal:

@@ -72,10 +72,12 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
 
 
 def signed_out(transport: Transport | None) -> Response:
+    """The answer to a sign-out. It clears the cookies, unless the session was on body transport."""
     return no_content(() if transport is Transport.BODY else site().cookies.signing_out())
 
 
 def signed_out_of(ended: set[Transport], *, sent_in_body: bool) -> Response:
+    """The answer to a sign-out that may have ended several sessions, on these transports."""
     keeps_cookies = Transport.COOKIE not in ended and (sent_in_body or Transport.BODY in ended)
     return signed_out(Transport.BODY if keeps_cookies else Transport.COOKIE)
 

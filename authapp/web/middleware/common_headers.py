@@ -68,7 +68,7 @@ class CommonHeaders:
 
 
 def _preflight(environ: WSGIEnvironment) -> list[Header]:
-    """It is the origin that we trust, so its pages may add any header, as tracing libraries do to every request."""
+    """The answer to a CORS preflight. A trusted origin's pages may add any header, as tracing libraries do."""
     if environ["REQUEST_METHOD"] != "OPTIONS":
         return []
     asked = environ.get("HTTP_ACCESS_CONTROL_REQUEST_HEADERS", "")
@@ -81,7 +81,10 @@ def _preflight(environ: WSGIEnvironment) -> list[Header]:
 
 
 def _move_prefix(environ: WSGIEnvironment, prefix: str) -> None:
-    """Work whether or not the proxy strips the prefix, even a prefix such as /auth that is also a route's start."""
+    """Move the prefix from PATH_INFO to SCRIPT_NAME, unless the proxy has stripped it.
+
+    A prefix such as /auth is also a route's start, so it counts as one only if a route of ours follows it.
+    """
     path = environ.get("PATH_INFO", "")
     rest = path.removeprefix(prefix)
     if f"{path}/".startswith(f"{prefix}/") and rest[1:].partition("/")[0] in _OWN_ROOTS:

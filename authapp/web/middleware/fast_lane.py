@@ -1,6 +1,4 @@
-"""Whether someone has put code of their own on the way of our app's requests.
-
-Answer an ordinary refresh or token check ahead of Flask, whose own work costs about as much as theirs.
+"""Answer an ordinary refresh or token check ahead of Flask, whose own work costs about as much as theirs.
 
 The lane only ever answers 200. Any other request goes on to its view before anything has changed, and so does
 every request while the app has hooks or signal receivers that are not ours.
@@ -8,7 +6,7 @@ every request while the app has hooks or signal receivers that are not ours.
 
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 import flask
@@ -16,12 +14,11 @@ from flask import Flask
 from pydantic import ValidationError
 from werkzeug.exceptions import ClientDisconnected
 
-from authapp.domain.sessions.model import Transport
 from authapp.flows.sessions.grants import authenticate
 from authapp.flows.sessions.refresh import refresh_if_ordinary
 from authapp.infra import logs
 from authapp.web.auth.bodies import Refresh
-from authapp.web.auth.refresh import KEY_LENGTHS
+from authapp.web.auth.refresh import KEY_LENGTHS, tokens_sent
 from authapp.web.auth.replies import claims_reply, token_reply
 from authapp.web.context import Site, bearer_token_in, client_ip
 from authapp.web.middleware.forgery import is_forged
@@ -37,38 +34,6 @@ _SIGNALS = (
     flask.appcontext_popped,
 )
 _REFRESH, _VERIFY = "auth.refresh.refresh", "auth.sessions.verify"
-
-
-class Hooks:
-    """Takes what the app has now as ours."""
-
-    def __init__(self, app: Flask) -> None:
-        self._app = app
-        self._by_blueprint = (
-            app.url_value_preprocessors,
-            app.before_request_funcs,
-            app.after_request_funcs,
-            app.teardown_request_funcs,
-        )
-        self._ours = tuple({name: list(hooks) for name, hooks in each.items()} for each in self._by_blueprint)
-        self._our_teardowns, self._our_views = list(app.teardown_appcontext_funcs), dict(app.view_functions)
-
-    def are_only_ours(self) -> bool:
-        """Asked for each request, since a receiver can be connected at any time."""
-        app = self._app
-        for signal in _SIGNALS:
-            if signal.receivers and signal.has_receivers_for(app):
-                return False
-        return (
-            self._by_blueprint == self._ours
-            and app.teardown_appcontext_funcs == self._our_teardowns
-            # An extension may wrap a view, as Flask-Limiter does. Adding a view changes nothing.
-            and app.view_functions[_REFRESH] is self._our_views[_REFRESH]
-            and app.view_functions[_VERIFY] is self._our_views[_VERIFY]
-            and not app.config.get("TRUSTED_HOSTS")
-        )
-
-
 # Flask refuses some hosts, such as one with an empty label.
 _is_plain_host = re.compile(r"([a-z0-9-]{1,63}\.)*[a-z0-9-]{1,63}(:[0-9]{1,5})?").fullmatch
 _is_short_length = re.compile(r"[1-9][0-9]{0,2}").fullmatch
@@ -76,11 +41,10 @@ _JSON_TYPES = ("application/json", "application/json; charset=utf-8", "applicati
 
 
 class FastLane:
-    """Make it once the app has all its own routes and hooks."""
+    """WSGI middleware in front of Flask. Make it once the app has all its own routes and hooks."""
 
     def __init__(self, app: Flask, site: Site) -> None:
-        self._flask, self._hooks = app.wsgi_app, Hooks(app)
-        self._site, self._services, self._settings = site, site.services, site.services.settings
+        self._flask, self._site, self._hooks = app.wsgi_app, site, _Hooks(app)
         self._routes = {("GET", "/auth/verify"): self._verify, ("POST", "/auth/refresh"): self._refresh}
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -109,46 +73,30 @@ class FastLane:
         if environ.get("QUERY_STRING") or not (unverified := bearer_token_in(environ)):
             return None
         self._site.runtime.start()
-        return claims_reply(authenticate(self._services, unverified))
+        return claims_reply(authenticate(self._site.services, unverified))
 
     def _refresh(self, environ: WSGIEnvironment) -> JsonReply | None:
-        settings, key = self._settings, environ.get("HTTP_IDEMPOTENCY_KEY")
+        site, settings, key = self._site, self._site.services.settings, environ.get("HTTP_IDEMPOTENCY_KEY")
         if environ.get("QUERY_STRING") or (key is not None and len(key) not in KEY_LENGTHS):
             return None
-        if is_forged(environ, settings, allow_listed=True) or not (found := self._only_token(environ)):
+        if is_forged(environ, settings, allow_listed=True):
             return None
-        self._site.runtime.start()
-        ip, evidence = (
-            client_ip(environ, settings.trusted_proxies),
-            self._site.cookies.evidence(environ),
-        )
-        grant = refresh_if_ordinary(self._services, *found, key, ip, evidence)
-        return token_reply(grant, self._site.cookies) if grant else None
-
-    def _only_token(self, environ: WSGIEnvironment) -> tuple[str, Transport, Sequence[str]] | None:
-        """The refresh token, how it came, and any re-authentication tokens."""
-        jar = self._site.cookies.jar(environ)
-        if jar.renewal_keys:
+        body = None
+        if has_body(environ) and not (body := _small_json_body(environ)):
             return None
-        reauth_tokens = jar.reauth_tokens
-        if has_body(environ):
-            if not (body := _small_json_body(environ)):
-                return None
-            if body.reauthenticated:
-                reauth_tokens = [*reauth_tokens, body.reauthenticated]
-            if in_body := body.token():
-                return in_body, Transport.BODY, reauth_tokens
-        return (
-            (jar.refresh_tokens[0], Transport.COOKIE, reauth_tokens) if len(jar.refresh_tokens) == 1 else None
-        )
+        in_body, jar = tokens_sent(site, environ, body)
+        if not (in_body or jar.refresh_tokens):
+            return None
+        site.runtime.start()
+        ip, evidence = client_ip(environ, settings.trusted_proxies), site.cookies.evidence(environ)
+        grant = refresh_if_ordinary(site.services, in_body, jar, key, ip, evidence)
+        return token_reply(grant, site.cookies) if grant else None
 
 
 def _small_json_body(environ: WSGIEnvironment) -> Refresh | None:
-    """What it reads, it puts back for the view."""
-    length, is_json = (
-        environ.get("CONTENT_LENGTH", ""),
-        environ.get("CONTENT_TYPE", "").lower() in _JSON_TYPES,
-    )
+    """The body, if it is short and valid JSON. What is read is put back for the view."""
+    length = environ.get("CONTENT_LENGTH", "")
+    is_json = environ.get("CONTENT_TYPE", "").lower() in _JSON_TYPES
     if not (is_json and _is_short_length(length)) or "HTTP_TRANSFER_ENCODING" in environ:
         return None
     try:
@@ -168,3 +116,33 @@ def _send(reply: JsonReply, start_response: StartResponse) -> Iterable[bytes]:
         "200 OK", [*headers, ("Content-Type", "application/json"), ("Content-Length", str(len(content)))]
     )
     return [content]
+
+
+class _Hooks:
+    """Notices code that is put in the way of the app's requests. Whatever the app has at first counts as ours."""
+
+    def __init__(self, app: Flask) -> None:
+        self._app = app
+        self._by_blueprint = (
+            app.url_value_preprocessors,
+            app.before_request_funcs,
+            app.after_request_funcs,
+            app.teardown_request_funcs,
+        )
+        self._ours = tuple({name: list(hooks) for name, hooks in each.items()} for each in self._by_blueprint)
+        self._our_teardowns, self._our_views = list(app.teardown_appcontext_funcs), dict(app.view_functions)
+
+    def are_only_ours(self) -> bool:
+        """Whether nothing has been added. Ask for each request, since a receiver can be connected at any time."""
+        app = self._app
+        for signal in _SIGNALS:
+            if signal.receivers and signal.has_receivers_for(app):
+                return False
+        return (
+            self._by_blueprint == self._ours
+            and app.teardown_appcontext_funcs == self._our_teardowns
+            # An extension may wrap a view, as Flask-Limiter does. Adding a view changes nothing.
+            and app.view_functions[_REFRESH] is self._our_views[_REFRESH]
+            and app.view_functions[_VERIFY] is self._our_views[_VERIFY]
+            and not app.config.get("TRUSTED_HOSTS")
+        )

@@ -1,16 +1,10 @@
-"""The counts, in Prometheus's format.
-
-Count requests for Prometheus. Every label's value comes from a closed list, never from what a client sent.
-"""
+"""Count requests for Prometheus. Every label's value comes from a closed list, never from what a client sent."""
 
 import bisect
 import itertools
 import socket
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from types import SimpleNamespace
+from typing import Any
 
 from authapp.domain.sessions.rules import Outcome
 from authapp.errors import REFUSALS, Refusal
@@ -28,49 +22,7 @@ _COUNTERS: dict[str, tuple[str, list[str], list[str]]] = {
     "device_checks": ("What device binding made of a request.", ["outcome"], ["refused", "taken_back"]),
     "redis_misses": ("Requests that had to do without Redis.", ["operation"], ["read", "write"]),
 }
-
-
-@dataclass(frozen=True, slots=True)
-class Scrape:
-    totals: Mapping[Key, float]
-    # The upper bounds of the durations' histogram.
-    buckets: Sequence[str]
-    redis_degraded: bool | None
-    bound_share: float | None
-
-    def as_text(self) -> bytes:
-        return generate_latest(self)
-
-    def collect(self) -> Iterator[Metric]:
-        for name, (help_text, labels, always_shown) in _COUNTERS.items():
-            family = CounterMetricFamily(f"authapp_{name}", help_text, labels=labels)
-            series = {(value,): 0 for value in always_shown} | self._series(name)
-            for values, total in sorted(series.items()):
-                family.add_metric(values, total)
-            yield family
-        yield self._durations()
-        if self.redis_degraded is not None:
-            help_text = "1 while the database answers in place of Redis."
-            yield GaugeMetricFamily("authapp_redis_degraded", help_text, value=self.redis_degraded)
-        if self.bound_share is not None:
-            help_text = "The share of live sessions that are bound to a device."
-            yield GaugeMetricFamily("authapp_bound_sessions_ratio", help_text, value=self.bound_share)
-
-    def _durations(self) -> Metric:
-        family = HistogramMetricFamily(
-            "authapp_request_duration_seconds", "Time to answer.", labels=["route"]
-        )
-        for (route,), seconds in sorted(self._series("seconds").items()):
-            so_far = itertools.accumulate(
-                self.totals.get(("bucket", route, each), 0) for each in self.buckets
-            )
-            family.add_metric([route], list(zip(self.buckets, so_far, strict=True)), seconds)
-        return family
-
-    def _series(self, name: str) -> dict[Key, float]:
-        return {key[1:]: total for key, total in self.totals.items() if key[0] == name}
-
-
+# The upper bounds of the durations' histogram, in seconds.
 _BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _BUCKETS = [*(str(float(bound)) for bound in _BOUNDS), "+Inf"]
 
@@ -97,19 +49,42 @@ class Metrics:
         self._counters.add(amounts)
 
     def exposition(self, *, redis_degraded: bool | None, bound_share: float | None = None) -> bytes:
-        """A gauge that is None is left out."""
+        """The node's counts, and each gauge that is not None, in Prometheus's text format."""
         if (totals := self._counters.totals()) is None:
             raise Refusal(
                 "unavailable", "Metrics are kept in DATA_DIR, which cannot be written.", retry_after=60
             )
-        # Late, since its library takes memory, and many installations are never scraped.
-        pass
+        # Late, since the library takes memory, and many installations are never scraped.
+        from prometheus_client import core, generate_latest
 
-        return Scrape(totals, _BUCKETS, redis_degraded, bound_share).as_text()
+        families: list[core.Metric] = []
+        for name, (help_text, labels, always_shown) in _COUNTERS.items():
+            families.append(counter := core.CounterMetricFamily(f"authapp_{name}", help_text, labels=labels))
+            series = {(value,): 0 for value in always_shown} | _series(totals, name)
+            for values, total in sorted(series.items()):
+                counter.add_metric(values, total)
+        name, help_text = "authapp_request_duration_seconds", "Time to answer."
+        families.append(durations := core.HistogramMetricFamily(name, help_text, labels=["route"]))
+        for (route,), seconds in sorted(_series(totals, "seconds").items()):
+            so_far = itertools.accumulate(totals.get(("bucket", route, each), 0) for each in _BUCKETS)
+            durations.add_metric([route], list(zip(_BUCKETS, so_far, strict=True)), seconds)
+        for name, help_text, value in (
+            ("redis_degraded", "1 while the database answers in place of Redis.", redis_degraded),
+            ("bound_sessions_ratio", "The share of live sessions that are bound to a device.", bound_share),
+        ):
+            if value is not None:
+                families.append(core.GaugeMetricFamily(f"authapp_{name}", help_text, value=value))
+        collector: Any = SimpleNamespace(collect=lambda: families)
+        return generate_latest(collector)
+
+
+def _series(totals: dict[Key, float], name: str) -> dict[Key, float]:
+    """One counter's totals, by the values of its labels."""
+    return {key[1:]: total for key, total in totals.items() if key[0] == name}
 
 
 def _refresh_outcome(trace: Trace, method: str, route: str) -> str | None:
-    """None for the redirects that only lead up to a page's renewal."""
+    """What to count a refresh as. None for other requests, and for the redirects that lead up to a renewal."""
     is_sign_out = (method, route) == ("DELETE", "/auth/refresh")
     if (
         route not in ("/auth/refresh", "/auth/refresh/resend")

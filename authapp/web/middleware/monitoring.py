@@ -1,9 +1,4 @@
-"""One line for each request.
-
-It names the route's pattern and not the path, query, headers or body, any of which may carry a token.
-
-Give each request an id, and report it to the access log and the metrics.
-"""
+"""Give each request an id, and report it to the access log and the metrics."""
 
 import json
 import logging
@@ -17,42 +12,12 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from authapp.infra import logs
-from authapp.infra.logs import Trace
 from authapp.settings import Settings
 from authapp.web.context import client_ip
 from authapp.web.cookies import Header
 from authapp.web.middleware.metrics import Metrics
 
 logger = logging.getLogger("authapp.access")
-
-
-class AccessLog:
-    def __init__(self) -> None:
-        self._writes_directly = logs.goes_only_to_standard_error()
-
-    def write(
-        self, trace: Trace, method: str, route: str, status: str, seconds: float, ip: str | None
-    ) -> None:
-        # No value needs escaping: each is from a closed list, or was checked against a narrow form.
-        fields = (
-            f'"request_id":"{trace.request_id}","method":"{method}","route":"{route}",'
-            f'"status":{status},"ms":{seconds * 1000:.2f},"ip":"{ip or ""}"'
-        )
-        if trace.refusal:
-            fields += f',"error":"{trace.refusal}"'
-        if not self._writes_directly:
-            logger.info("%s %s %s", method, route, status, extra={"fields": json.loads(f"{{{fields}}}")})
-            return
-        # The line that JsonFormatter would make, written directly. The logging module adds 15% to a token check.
-        line = (
-            f'{{"time":"{logs.timestamp(time.time())}","level":"info","logger":"authapp.access",'
-            f'"pid":{os.getpid()},"message":"{method} {route} {status}",{fields}}}\n'
-        )
-        try:  # noqa: SIM105 (contextlib.suppress is slower)
-            os.write(2, line.encode())
-        except OSError:
-            # A full disk or a closed pipe must not fail a request whose work is committed.
-            pass
 
 
 # Nothing that JSON or a header would have to escape.
@@ -64,7 +29,7 @@ class Monitoring:
     def __init__(self, app: WSGIApplication, settings: Settings, metrics: Metrics | None) -> None:
         self._app, self._metrics, self._trusted_proxies = app, metrics, settings.trusted_proxies
         is_logged = settings.access_log and logger.isEnabledFor(logging.INFO)
-        self._log = AccessLog() if is_logged else None
+        self._log = _AccessLog() if is_logged else None
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         began = perf_counter()
@@ -93,3 +58,37 @@ class Monitoring:
             self._log.write(notes, method, route, status, seconds, client_ip(environ, self._trusted_proxies))
         if self._metrics:
             self._metrics.count(notes, method, route, status, seconds)
+
+
+class _AccessLog:
+    """Writes one line for each request.
+
+    It names the route's pattern and not the path, query, headers or body, any of which may carry a token.
+    """
+
+    def __init__(self) -> None:
+        self._writes_directly = logs.goes_only_to_standard_error()
+
+    def write(
+        self, trace: logs.Trace, method: str, route: str, status: str, seconds: float, ip: str | None
+    ) -> None:
+        # No value needs escaping: each is from a closed list, or was checked against a narrow form.
+        fields = (
+            f'"request_id":"{trace.request_id}","method":"{method}","route":"{route}",'
+            f'"status":{status},"ms":{seconds * 1000:.2f},"ip":"{ip or ""}"'
+        )
+        if trace.refusal:
+            fields += f',"error":"{trace.refusal}"'
+        if not self._writes_directly:
+            logger.info("%s %s %s", method, route, status, extra={"fields": json.loads(f"{{{fields}}}")})
+            return
+        # The line that JsonFormatter would make, written directly. The logging module adds 15% to a token check.
+        line = (
+            f'{{"time":"{logs.timestamp(time.time())}","level":"info","logger":"authapp.access",'
+            f'"pid":{os.getpid()},"message":"{method} {route} {status}",{fields}}}\n'
+        )
+        try:  # noqa: SIM105 (contextlib.suppress is slower)
+            os.write(2, line.encode())
+        except OSError:
+            # A full disk or a closed pipe must not fail a request whose work is committed.
+            pass

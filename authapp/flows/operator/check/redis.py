@@ -1,4 +1,4 @@
-"""Redis, with the commands that the blacklist uses, on every server that it may use."""
+"""Check Redis: try the commands that the blacklist uses, and reach every server that it may use."""
 
 import re
 from collections.abc import Callable
@@ -8,10 +8,10 @@ from typing import TypeVar
 import redis
 
 from authapp.domain import ids
-from authapp.domain.sessions.blacklist import Keys
 from authapp.flows.core import Services
 from authapp.flows.operator.check import Finding, sentence
-from authapp.infra.redis.link import RedisLink, Sentinels
+from authapp.infra.redis.blacklist import Keys
+from authapp.infra.redis.group import RedisGroup, Sentinels
 from authapp.infra.redis.server import REDIS_ERRORS, REPLICATION, RedisServer, WrongServerError
 from authapp.settings.redis_url import redis_target
 
@@ -27,13 +27,13 @@ _CERTIFICATE_ADVICE = "The certificate has to be for that host. Name a private a
 def check_redis(services: Services) -> Finding:
     if not (services.blacklist and services.settings.redis_url):
         return Finding("redis", "ok", "REDIS_URL is not set, so the database answers.")
-    link, advise = services.blacklist.link, partial(_advice, services.settings.redis_url)
-    deaf = _sentinels_that_fail(link.sentinels) if link.sentinels else []
-    if link.sentinels and len(deaf) == len(link.sentinels.servers):
-        return Finding("redis", "failed", f"No Sentinel named a primary. {' '.join(deaf)}")
+    group, advise = services.blacklist.redis, partial(_advice, services.settings.redis_url)
+    failing = _sentinels_that_fail(group.sentinels) if group.sentinels else []
+    if group.sentinels and len(failing) == len(group.sentinels.servers):
+        return Finding("redis", "failed", f"No Sentinel named a primary. {' '.join(failing)}")
     try:
-        version = _patiently(partial(_try_primary, link, services.blacklist.keys()))
-        flaws = deaf + _replicas_that_fail(link, advise)
+        version = _patiently(partial(_try_primary, group, services.blacklist.keys()))
+        flaws = failing + _replicas_that_fail(group, advise)
     except REDIS_ERRORS as error:
         return Finding("redis", "failed", advise(error))
     if flaws:
@@ -42,7 +42,7 @@ def check_redis(services: Services) -> Finding:
 
 
 def _patiently(attempt: Callable[[], T]) -> T:
-    """More than once, because a connection gives up after a quarter of a second."""
+    """Try up to three times, because a connection gives up after a quarter of a second."""
     for _ in range(2):
         try:
             return attempt()
@@ -51,8 +51,9 @@ def _patiently(attempt: Callable[[], T]) -> T:
     return attempt()
 
 
-def _try_primary(link: RedisLink, keys: Keys) -> str:
-    with link.connection() as connection:
+def _try_primary(group: RedisGroup, keys: Keys) -> str:
+    """Run each command once, and return the server's version."""
+    with group.connection() as connection:
         version = tuple(map(int, re.findall("[0-9]+", connection.version)[:2]))
         name = ".".join(map(str, version))
         if version < _OLDEST_REDIS:
@@ -83,9 +84,9 @@ def _sentinels_that_fail(sentinels: Sentinels) -> list[str]:
     return problems
 
 
-def _replicas_that_fail(link: RedisLink, advise: Callable[[Exception], str]) -> list[str]:
+def _replicas_that_fail(group: RedisGroup, advise: Callable[[Exception], str]) -> list[str]:
     problems = []
-    for replica in link.group()[1:]:
+    for replica in group.members()[1:]:
         try:
             _patiently(partial(_reach, replica))
         except REDIS_ERRORS as error:
