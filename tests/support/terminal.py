@@ -1,5 +1,6 @@
 """Run the `authapp` command as an operator would."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -11,18 +12,8 @@ from click.testing import CliRunner
 from authapp.cli import main
 from tests.support.servers import environment
 
-
-class _Runner(CliRunner):
-    """Gives `stdout`, `stderr` and, in `output`, both, which click does by itself only since 8.2."""
-
-    def __init__(self):
-        super().__init__()
-        self.mix_stderr = False
-
-    def invoke(self, *arguments, **options):
-        result = super().invoke(*arguments, **options)
-        output = result.output if hasattr(result, "output_bytes") else result.stderr + result.stdout
-        return SimpleNamespace(**vars(result), stdout=result.stdout, stderr=result.stderr, output=output)
+# Before 8.2, click mixes standard error into standard output unless it is told not to.
+_APART = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
 
 
 class Terminal:
@@ -35,9 +26,12 @@ class Terminal:
         variables = {name: str(value) for name, value in {**self.settings, **more}.items()}
         # With color, click leaves escapes in, as it does on a terminal.
         options = {"env": variables, "color": True, "catch_exceptions": False, "prog_name": "authapp"}
-        result = _Runner().invoke(main, list(map(str, arguments)), stdin, **options)
-        assert result.exit_code in (exits if isinstance(exits, tuple) else [exits]), result.output
-        return result
+        result = CliRunner(**_APART).invoke(main, list(map(str, arguments)), stdin, **options)
+        both = result.stderr + result.stdout
+        assert result.exit_code in (exits if isinstance(exits, tuple) else [exits]), both
+        return SimpleNamespace(
+            stdout=result.stdout, stderr=result.stderr, output=both, exit_code=result.exit_code
+        )
 
     def json(self, *arguments, **options):
         return json.loads(self(*arguments, "--json", **options).stdout)
