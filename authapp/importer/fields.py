@@ -41,7 +41,7 @@ class OldSecrets:
 
     def complete(self, password_hash: str) -> str:
         """The form to store. A missing secret stops the import, since skipping rows would not help."""
-        if not password_hash.startswith(foreign.SCHEMES):
+        if not password_hash.startswith(foreign.KEYED_SCHEMES):
             return password_hash
         scheme = password_hash[: password_hash.index("$") + 1]
         if scheme not in self._sealed:

@@ -1,9 +1,6 @@
-"""A short line of threads that wait for one of a few places.
+"""The queue in which password hashes wait for a core.
 
-Slow down refusals. A guesser who asks again as soon as it is refused would otherwise keep every core busy.
-
-Keep a flood of sign-ins from crowding out refresh and verify, and from locking the owners of accounts out.
-
+It keeps a flood of sign-ins from crowding out refresh and verify, and from locking the owners of accounts out.
 An owner has shown something that a guesser lacks: a known browser, a session or a reset link. Owners hash in a
 line of their own. Everyone else is a stranger, whether or not the account that they name exists.
 """
@@ -21,8 +18,25 @@ from typing import TypeVar
 from authapp.errors import Refusal
 from authapp.infra import clock, cores, green_threads
 
+T = TypeVar("T")
+
+MAX_OWNERS, MAX_STRANGERS, MAX_HELD_REFUSALS = 8, 24, 96
+# Per worker. The server runs more threads than this, so that some are always free for other requests.
+MAX_ADMITTED = MAX_OWNERS + MAX_STRANGERS + MAX_HELD_REFUSALS
+# How many strangers are admitted for each hash that can run at once. It is also the longest wait, in hash times.
+BURST = 20
+# Anyone can own accounts, so each gets only so many turns in the owners' line.
+TURNS_PER_OWNER, TURNS_SECONDS = 10, 900
+_MOST_OWNERS_REMEMBERED = 10_000
+# Half of BURST, because a flood also slows the hash that follows the wait.
+_PATIENCE_IN_HASHES = 10
+_LEAST_PATIENCE_SECONDS = 1
+# For each hash that can run at once. This many refusals cost about a tenth of a core.
+_REFUSALS_PER_SECOND = 25
+# A third of another thread's share of a busy core: enough to give way, and too little to starve.
+_NICENESS = 5
 _LONGEST_WAIT_SECONDS = 20
-# For each place. While the line overflows, a longer one would only be refused later instead of at once.
+# How many may wait for each place while a line overflows. More would only be refused later instead of at once.
 _ROOM_IN_A_FLOOD = 3
 
 
@@ -34,7 +48,10 @@ class _Waiter:
 
 
 class WaitingLine:
-    """Serves the lowest rank first, and equals in order of arrival. When it is full, the last in line leaves."""
+    """A short line of threads that wait for one of a few places.
+
+    It serves the lowest rank first, and equals in order of arrival. When it is full, the last in line leaves.
+    """
 
     def __init__(self, places: int, capacity: int) -> None:
         self._free, self._room = min(places, capacity), max(0, capacity - places)
@@ -48,7 +65,7 @@ class WaitingLine:
         return len(self._waiting)
 
     def enter(self, patience: float, rank: int = 0) -> bool:
-        """True once the caller has a place, which it must `leave`.
+        """Wait for a place, and say whether the caller got one, which it then has to `leave`.
 
         `patience`, in seconds, holds only while the line overflows. A burst that fits is served however slowly.
         """
@@ -65,18 +82,18 @@ class WaitingLine:
     def leave(self) -> None:
         with self._lock:
             self._free += 1
-            self._serve()
+            self._serve_first()
 
     def _join(self, waiter: _Waiter, patience: float) -> None:
         with self._lock:
             bisect.insort(self._waiting, waiter, key=lambda each: each.rank)
-            self._serve()
+            self._serve_first()
             is_flooded = time.monotonic() - self._overflowed_at < patience
             if len(self._waiting) > (self._room_in_a_flood if is_flooded else self._room):
                 self._overflowed_at = time.monotonic()
                 self._waiting.pop().woken.set()
 
-    def _serve(self) -> None:
+    def _serve_first(self) -> None:
         if self._free and self._waiting:
             self._free -= 1
             first = self._waiting.pop(0)
@@ -85,7 +102,10 @@ class WaitingLine:
 
 
 class Throttle:
-    """Lets `per_second` callers pass each second, and a second's worth at once. The rest wait, while there is room."""
+    """Slows down refusals. A guesser who asks again as soon as it is refused would otherwise keep every core busy.
+
+    `per_second` callers pass each second, and a second's worth at once. The rest wait, while there is `room`.
+    """
 
     def __init__(self, per_second: int, room: int) -> None:
         self._interval = 1 / per_second
@@ -113,25 +133,6 @@ class Throttle:
             return turn_at - now
 
 
-T = TypeVar("T")
-
-MAX_OWNERS, MAX_STRANGERS, MAX_HELD_REFUSALS = 8, 24, 96
-# Per worker. The server runs more threads than this, so that some are always free for other requests.
-MAX_ADMITTED = MAX_OWNERS + MAX_STRANGERS + MAX_HELD_REFUSALS
-# For each hash that can run at once, so this is also the longest wait, in hash times.
-BURST = 20
-# Anyone can own accounts, so each gets only so many turns in the owners' line.
-TURNS_PER_OWNER, TURNS_SECONDS = 10, 900
-_MOST_OWNERS_REMEMBERED = 10_000
-# Half of BURST, because a flood also slows the hash that follows the wait.
-_PATIENCE_IN_HASHES = 10
-_LEAST_PATIENCE_SECONDS = 1
-# For each hash that can run at once. So many cost about a tenth of a core.
-_REFUSALS_PER_SECOND = 25
-# A third of another thread's share of a busy core: enough to give way, and too little to starve.
-_NICENESS = 5
-
-
 class HashQueue:
     """Lets a few hashes run at once and a burst wait its turn, and refuses the rest."""
 
@@ -143,7 +144,7 @@ class HashQueue:
         self._hash_seconds = 0.0
 
     def run(self, hashing: Callable[[], T], owner: str | None = None) -> T:
-        """`owner` is the id of the account that the caller has shown to be theirs."""
+        """Call `hashing` in its turn. `owner` is the id of the account that the caller has shown to be theirs."""
         line = self._enter(owner)
         try:
             # A thread of its own, because one that has lowered its priority may not raise it again.

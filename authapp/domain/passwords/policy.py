@@ -1,6 +1,6 @@
-"""The shapes that guessers try first. Every function takes lower-case text, and is quick on the longest password.
+"""What a new password must be: long enough, and not among those that guessers try first.
 
-What a new password must be. There are no rules about kinds of characters.
+There are no rules about kinds of characters. Every test is quick even on the longest password.
 """
 
 import functools
@@ -13,6 +13,24 @@ from importlib.resources import files
 from authapp.domain.email_addresses import folded
 from authapp.errors import invalid
 
+MIN_LENGTH = 8
+MAX_LENGTH = 1024
+
+_LONGEST_LISTED = 64
+_SHORTEST_WORD = 4
+_MOST_STRAYS = 3
+
+_COMMON = "That password is too common: it is among the first that attackers try."
+_PERSONAL = "A password made of your email address or this site's name is too easy to guess."
+_REPEAT = "Repeating a few characters or a common word is too easy to guess."
+_SEQUENCE = "A sequence such as 1234, abcd or a row of keys is too easy to guess."
+_A_DATE = "A date is too easy to guess."
+_WORD = (
+    "A common word is too easy to guess, even with digits or symbols added or swapped in. "
+    "Try a few unrelated words."
+)
+
+# The orders of characters along which a sequence runs.
 _TRACKS = (
     "abcdefghijklmnopqrstuvwxyz",
     "абвгдежзийклмнопрстуфхцчшщъыьэюя",
@@ -52,77 +70,6 @@ _LONGEST_AFFIX, _MOST_FREE_DIGITS = 14, 4
 _LOOKALIKES = [str.maketrans("@4310$5!7", f"aae{one}ossit") for one in "il"]
 
 
-def stems(text: str) -> Iterator[str]:
-    """`text`, and what is left of it without a usual beginning or ending, such as "1!" or "@2024"."""
-    sizes = range(min(_LONGEST_AFFIX + 1, len(text)))
-    endings = [size for size in sizes if _is_affix(text[len(text) - size :])]
-    for start in (size for size in sizes if _is_affix(text[:size])):
-        # Something long at both ends is no longer usual.
-        yield from (
-            text[start : len(text) - end]
-            for end in endings
-            if min(start, end) <= 1 and start + end < len(text)
-        )
-
-
-def readings(text: str) -> set[str]:
-    """`text` forwards, backwards, and with "p@ssw0rd" read as "password"."""
-    return {text, text[::-1], *(text.translate(table) for table in _LOOKALIKES)}
-
-
-def repeated_part(text: str) -> str | None:
-    """The shortest text of which `text` is two or more copies; the last may be cut short."""
-    sizes = range(1, len(text) // 2 + 1)
-    return next((text[:size] for size in sizes if text.startswith(text[size:])), None)
-
-
-def is_sequence(text: str, *, strays: int = 0) -> bool:
-    """Whether it is a few runs such as "abcd", "4321", "qwer" or "aaa", with at most `strays` other characters."""
-    at, runs = 0, 0
-    while at < len(text) and runs <= _MOST_RUNS and strays >= 0:
-        if (length := _run_length(text, at)) >= _SHORTEST_RUN:
-            at, runs = at + length, runs + 1
-        else:
-            at, strays = at + 1, strays - 1
-    return 0 < runs <= _MOST_RUNS and strays >= 0
-
-
-def is_date(text: str) -> bool:
-    return bool(_DATE.fullmatch(text))
-
-
-def _run_length(text: str, at: int) -> int:
-    end = at + 1
-    while end < len(text) and text[at : end + 1] in _ALL_TRACKS:
-        end += 1
-    return max(end, len(text) - len(text[at:].lstrip(text[at]))) - at
-
-
-def _is_affix(text: str) -> bool:
-    if not (match := _AFFIX.fullmatch(text)):
-        return False
-    digits = match[1]
-    return len(digits) <= _MOST_FREE_DIGITS or is_sequence(digits) or is_date(digits)
-
-
-MIN_LENGTH = 8
-MAX_LENGTH = 1024
-
-_LONGEST_LISTED = 64
-_SHORTEST_WORD = 4
-_MOST_STRAYS = 3
-
-_COMMON = "That password is too common: it is among the first that attackers try."
-_PERSONAL = "A password made of your email address or this site's name is too easy to guess."
-_REPEAT = "Repeating a few characters or a common word is too easy to guess."
-_SEQUENCE = "A sequence such as 1234, abcd or a row of keys is too easy to guess."
-_POLICY_DATE = "A date is too easy to guess."
-_WORD = (
-    "A common word is too easy to guess, even with digits or symbols added or swapped in. "
-    "Try a few unrelated words."
-)
-
-
 def refuse_if_too_long(password: str, field: str) -> None:
     # The first test spares a huge input the normalising; no character decomposes into more than four.
     if len(password) > 4 * MAX_LENGTH or len(unicodedata.normalize("NFC", password)) > MAX_LENGTH:
@@ -136,6 +83,7 @@ def refuse_if_weak(password: str, field: str, *, email: str, app_name: str) -> N
 
 
 def _weakness(password: str, personal: set[str]) -> str | None:
+    """Why the password is refused, if it is. `personal` holds words that a guesser knows of its owner."""
     if len(password) < MIN_LENGTH:
         return f"Use at least {MIN_LENGTH} characters."
     # Cut again, because folding can spell one character as eighteen.
@@ -145,39 +93,38 @@ def _weakness(password: str, personal: set[str]) -> str | None:
         return _COMMON
     if reason := _pattern_in(text, personal):
         return reason
-    if any(_is_weak_repeat(stem, personal) for stem in _ends_of(list(stems(text)))):
-        return _REPEAT
-    return None
+    stems = list(_stems(text))
+    # Only the longest and the shortest, since looking for repeats in all would be slow on a long password.
+    is_repeat = any(_is_weak_repeat(stem, personal) for stem in {stems[0], min(stems, key=len)})
+    return _REPEAT if is_repeat else None
 
 
 def _pattern_in(text: str, personal: set[str]) -> str | None:
-    cores = set(stems(text))
-    words = {reading for stem in cores for reading in readings(stem)}
+    """Why lower-case `text` is easy to guess by its shape, if it is."""
+    stems = set(_stems(text))
+    words = {reading for stem in stems for reading in _readings(stem)}
     if not personal.isdisjoint(words):
         return _PERSONAL
     if len(set(text)) == 1:
         return _REPEAT
-    if is_date(text):
-        return _POLICY_DATE
-    if is_sequence(text, strays=min(_MOST_STRAYS, len(text) // 3)):
+    if _DATE.fullmatch(text):
+        return _A_DATE
+    if _is_sequence(text, strays=min(_MOST_STRAYS, len(text) // 3)):
         return _SEQUENCE
     # Most of a number would otherwise count as an ending.
-    if any(len(stem) >= MIN_LENGTH - 2 and is_date(stem) for stem in cores if not text.isdigit()):
-        return _POLICY_DATE
-    if any(is_sequence(stem) for stem in cores if not text.isdigit()):
+    if any(len(stem) >= MIN_LENGTH - 2 and _DATE.fullmatch(stem) for stem in stems if not text.isdigit()):
+        return _A_DATE
+    if any(_is_sequence(stem) for stem in stems if not text.isdigit()):
         return _SEQUENCE
     if any(len(word) >= _SHORTEST_WORD and not word.isdigit() and _is_listed(word) for word in words):
         return _WORD
     return None
 
 
-def _ends_of(stems: list[str]) -> set[str]:
-    """The longest and the shortest. Looking for repeats in all would be slow on a long password."""
-    return {stems[0], min(stems, key=len)}
-
-
 def _is_weak_repeat(text: str, personal: set[str]) -> bool:
-    if len(text) < _SHORTEST_WORD or not (part := repeated_part(text)):
+    """Whether `text` is two or more copies of something short or weak. The last copy may be cut short."""
+    part = next((text[:size] for size in range(1, len(text) // 2 + 1) if text.startswith(text[size:])), None)
+    if len(text) < _SHORTEST_WORD or not part:
         return False
     return len(part) < MIN_LENGTH or _is_listed(part) or bool(_pattern_in(part, personal))
 
@@ -191,6 +138,49 @@ def _personal_words(email: str, app_name: str) -> set[str]:
     return whole | {word for word in joined.union(*parts) if len(word) >= _SHORTEST_WORD - 1}
 
 
+def _stems(text: str) -> Iterator[str]:
+    """`text`, and what is left of it without a usual beginning or ending, such as "1!" or "@2024"."""
+    sizes = range(min(_LONGEST_AFFIX + 1, len(text)))
+    endings = [size for size in sizes if _is_affix(text[len(text) - size :])]
+    for start in (size for size in sizes if _is_affix(text[:size])):
+        # Something long at both ends is no longer usual.
+        yield from (
+            text[start : len(text) - end]
+            for end in endings
+            if min(start, end) <= 1 and start + end < len(text)
+        )
+
+
+def _readings(text: str) -> set[str]:
+    """`text` forwards, backwards, and with "p@ssw0rd" read as "password"."""
+    return {text, text[::-1], *(text.translate(table) for table in _LOOKALIKES)}
+
+
+def _is_sequence(text: str, *, strays: int = 0) -> bool:
+    """Whether `text` is a few runs such as "abcd", "4321", "qwer" or "aaa", with at most `strays` other characters."""
+    at, runs = 0, 0
+    while at < len(text) and runs <= _MOST_RUNS and strays >= 0:
+        if (length := _run_length(text, at)) >= _SHORTEST_RUN:
+            at, runs = at + length, runs + 1
+        else:
+            at, strays = at + 1, strays - 1
+    return 0 < runs <= _MOST_RUNS and strays >= 0
+
+
+def _run_length(text: str, at: int) -> int:
+    end = at + 1
+    while end < len(text) and text[at : end + 1] in _ALL_TRACKS:
+        end += 1
+    return max(end, len(text) - len(text[at:].lstrip(text[at]))) - at
+
+
+def _is_affix(text: str) -> bool:
+    if not (match := _AFFIX.fullmatch(text)):
+        return False
+    digits = match[1]
+    return len(digits) <= _MOST_FREE_DIGITS or _is_sequence(digits) or bool(_DATE.fullmatch(digits))
+
+
 def _is_listed(text: str) -> bool:
     if len(text) > _LONGEST_LISTED or "\n" in text:
         return False
@@ -199,6 +189,6 @@ def _is_listed(text: str) -> bool:
 
 @functools.cache
 def _lists() -> bytes:
-    """One lower-case entry a line; as one string they take a tenth of a set's memory. See NOTICE."""
+    """The common passwords and words (see NOTICE), one a line. As one string they take a tenth of a set's memory."""
     packed = (files(__package__).joinpath(name).read_bytes() for name in ("common.txt.gz", "words.txt.gz"))
     return b"\n" + b"".join(map(gzip.decompress, packed))
