@@ -126,7 +126,7 @@ def _add_web(app: Flask, site: Site) -> None:
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
     app.url_map = Map(merge_slashes=False)
     app.before_request(RequestChecks(site).admit)
-    errors.register(app)
+    app.register_error_handler(Exception, errors.answer)
     app.register_blueprint(auth.blueprint_with(part for method in METHODS for part in method.routes))
     app.register_blueprint(binding.routes)
     app.register_blueprint(account.blueprint_with(part for method in METHODS for part in method.pages))

@@ -18,6 +18,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from authapp.errors import REFUSALS, Refusal
+from authapp.settings import Settings
 from authapp.web import schemas
 
 Json = dict[str, Any]
@@ -43,6 +44,8 @@ class Topic(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Answer:
+    """One answer of a route that is not a refusal."""
+
     description: str
     # The model of a JSON body, or the media type of any other.
     content: type[BaseModel] | str | None = None
@@ -114,6 +117,7 @@ DONE = {204: Answer("Done.")}
 _CLEARS_COOKIES = header("Clears the cookies if the caller's own session ended.", required=False)
 SIGNED_OUT = {204: Answer("Signed out.", headers={"Set-Cookie": _CLEARS_COOKIES})}
 MAIL = {202: Answer("Accepted. The answer does not tell whether a message was sent.", schemas.Notice)}
+BAD_ACCESS_TOKEN = ("access_token_missing", "access_token_invalid")
 # Not 401, which a client would take for a sign-out.
 WRONG_PASSWORD, WRONG_CODE = ("invalid_credentials", 403), ("invalid_code", 403)
 
@@ -133,7 +137,7 @@ _REFUSAL_HEADERS = {
 }
 
 
-def build_document(app: Flask, public_url: str, app_name: str, refresh_cookie: str) -> Json:
+def build_document(app: Flask, settings: Settings, refresh_cookie: str) -> Json:
     views = app.view_functions
     routes = [
         (rule, found) for rule in app.url_map.iter_rules() if (found := operation_of(views[rule.endpoint]))
@@ -148,8 +152,8 @@ def build_document(app: Flask, public_url: str, app_name: str, refresh_cookie: s
             paths.setdefault(path, {})[method.lower()] = _operation(operation, name, method)
     return {
         "openapi": "3.1.0",
-        "info": {"title": app_name, "version": version("authapp"), "description": _DESCRIPTION},
-        "servers": [{"url": public_url}],
+        "info": {"title": settings.app_name, "version": version("authapp"), "description": _DESCRIPTION},
+        "servers": [{"url": settings.public_url}],
         "tags": [{"name": topic} for topic in Topic],
         "paths": paths,
         "components": {
@@ -160,11 +164,13 @@ def build_document(app: Flask, public_url: str, app_name: str, refresh_cookie: s
 
 
 def _operation(operation: Operation, name: str, method: str) -> Json:
-    answers = {str(status): _answer(answer) for status, answer in operation.answers.items()}
-    optional = {
-        "description": operation.description,
-        "parameters": list(operation.parameters),
-        "requestBody": operation.body and _request_body(operation.body),
+    optional: Json = {"description": operation.description, "parameters": list(operation.parameters)}
+    if body := operation.body:
+        is_required = any(each.is_required() for each in body.model_fields.values())
+        optional["requestBody"] = {"required": is_required, "content": _content(body)}
+    answers = {
+        str(status): _response(each.description, each.headers, each.content and _content(each.content))
+        for status, each in operation.answers.items()
     }
     return {
         "operationId": name,
@@ -176,16 +182,8 @@ def _operation(operation: Operation, name: str, method: str) -> Json:
     }
 
 
-def _request_body(model: type[BaseModel]) -> Json:
-    is_required = any(each.is_required() for each in model.model_fields.values())
-    return {"required": is_required, "content": _content(model)}
-
-
-def _answer(answer: Answer) -> Json:
-    content = answer.content and _content(answer.content)
-    return _without_empty(
-        {"description": answer.description, "headers": dict(answer.headers), "content": content}
-    )
+def _response(description: str, headers: Mapping[str, Json], content: object) -> Json:
+    return _without_empty({"description": description, "headers": dict(headers), "content": content})
 
 
 def _content(content: type[BaseModel] | str) -> Json:
@@ -211,18 +209,15 @@ def _implied_refusals(operation: Operation, method: str) -> Iterator[str]:
     if operation.body:
         yield "unsupported_media_type"
     if list(operation.credentials) == [ACCESS_TOKEN]:
-        yield from ("access_token_missing", "access_token_invalid", "access_token_expired", "session_revoked")
+        yield from (*BAD_ACCESS_TOKEN, "access_token_expired", "session_revoked")
     if SERVICE_TOKEN in operation.credentials:
-        yield from ("access_token_missing", "access_token_invalid", "not_found")
+        yield from (*BAD_ACCESS_TOKEN, "not_found")
 
 
 def _refusal(status: int, codes: list[str]) -> Json:
     schema = {"allOf": [_reference(schemas.Error), {"properties": {"error": {"enum": codes}}}]}
     description = "\n".join(f"- `{code}`: {REFUSALS[code][1]}" for code in codes)
-    content = {"application/json": {"schema": schema}}
-    return _without_empty(
-        {"description": description, "headers": _REFUSAL_HEADERS.get(status), "content": content}
-    )
+    return _response(description, _REFUSAL_HEADERS.get(status, {}), {"application/json": {"schema": schema}})
 
 
 def _schemas(operations: list[Operation]) -> Json:
@@ -255,20 +250,19 @@ def _put_defaults_in_words(model: Json) -> None:
 
 
 def _security_schemes(refresh_cookie: str) -> Json:
+    bearer = {"type": "http", "scheme": "bearer"}
+    about_cookie = "Set by a sign-in on cookie transport. On body transport, send `refresh_token` instead."
+    about_service = "A value of SERVICE_TOKEN. Without that setting, these routes are not found."
     return {
-        ACCESS_TOKEN: {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
+        ACCESS_TOKEN: {**bearer, "bearerFormat": "JWT"},
         REFRESH_COOKIE: {
             "type": "apiKey",
             "in": "cookie",
             "name": refresh_cookie,
-            "description": "Set by a sign-in on cookie transport. On body transport, send `refresh_token` instead.",
+            "description": about_cookie,
         },
-        SERVICE_TOKEN: {
-            "type": "http",
-            "scheme": "bearer",
-            "description": "A value of SERVICE_TOKEN. Without that setting, these routes are not found.",
-        },
-        METRICS_TOKEN: {"type": "http", "scheme": "bearer", "description": "The value of METRICS_TOKEN."},
+        SERVICE_TOKEN: {**bearer, "description": about_service},
+        METRICS_TOKEN: {**bearer, "description": "The value of METRICS_TOKEN."},
     }
 
 

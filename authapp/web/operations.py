@@ -1,6 +1,7 @@
 """The routes for load balancers and other services: health, metrics, public keys and the OpenAPI document."""
 
 import hmac
+from functools import partial
 
 from flask import Blueprint, Response, current_app
 
@@ -15,45 +16,37 @@ from authapp.web.responses import json_response
 blueprint = Blueprint("operations", __name__)
 openapi_blueprint = Blueprint("openapi", __name__)
 
+_described = partial(described, Topic.SERVICE, needs_database=False)
 _KEEP_FIVE_MINUTES = [("Cache-Control", "public, max-age=300")]
 
 
 @blueprint.get("/healthz")
-@described(
-    Topic.SERVICE,
-    "getHealth",
-    "Whether the process answers",
-    {200: Answer("It does.", schemas.Health)},
-    needs_database=False,
-)
+@_described("getHealth", "Whether the process answers", {200: Answer("It does.", schemas.Health)})
 def healthz() -> Response:
     return json_response({"status": "ok"})
 
 
 @blueprint.get("/readyz")
-@described(
-    Topic.SERVICE,
+@_described(
     "getReadiness",
     "Whether the node can serve",
     {200: Answer("It can. Without Redis it is degraded, but everything works.", schemas.Readiness)},
+    needs_database=True,
 )
 def readyz() -> Response:
-    """Only the database decides: without Redis, everything still works."""
     schema.refuse_if_behind(services().database)
     redis = {None: "off", False: "ok", True: "degraded"}[_is_redis_degraded()]
     return json_response({"status": "ok" if redis == "off" else redis, "database": "ok", "redis": redis})
 
 
 @blueprint.get("/metrics")
-@described(
-    Topic.SERVICE,
+@_described(
     "getMetrics",
     "Prometheus metrics",
     {200: Answer("The text exposition format.", "text/plain")},
     credentials=[METRICS_TOKEN],
-    refusals=["access_token_missing", "access_token_invalid", "not_found"],
+    refusals=[*openapi.BAD_ACCESS_TOKEN, "not_found"],
     description="Not found unless METRICS_TOKEN is set.",
-    needs_database=False,
 )
 def metrics() -> Response:
     if not (expected := services().settings.metrics_token):
@@ -67,35 +60,27 @@ def metrics() -> Response:
 
 
 @blueprint.get("/.well-known/jwks.json")
-@described(
-    Topic.SERVICE,
+@_described(
     "getKeys",
     "The public keys that verify access tokens",
     {200: Answer("A JWK set.", schemas.KeySet, {"Cache-Control": header("How long it may be kept.")})},
-    needs_database=False,
 )
 def jwks() -> Response:
     return json_response(services().access_tokens.jwks, headers=_KEEP_FIVE_MINUTES)
 
 
 @openapi_blueprint.get("/openapi.json")
-@described(
-    Topic.SERVICE,
-    "getOpenApi",
-    "This document",
-    {200: Answer("OpenAPI 3.1.", schemas.Document)},
-    needs_database=False,
-)
+@_described("getOpenApi", "This document", {200: Answer("OpenAPI 3.1.", schemas.Document)})
 def show() -> Response:
-    settings, kept = services().settings, current_app.extensions
+    kept = current_app.extensions
     if "authapp.openapi" not in kept:
         kept["authapp.openapi"] = openapi.build_document(
-            current_app, settings.public_url, settings.app_name, site().cookies.refresh.name
+            current_app, services().settings, site().cookies.refresh.name
         )
     return json_response(kept["authapp.openapi"], headers=_KEEP_FIVE_MINUTES)
 
 
 def _is_redis_degraded() -> bool | None:
-    """None where there is no Redis."""
+    """Whether sign-outs are being checked in the database for want of Redis. None if Redis is not set up."""
     blacklist = services().blacklist
     return not blacklist.is_believed() if blacklist else None

@@ -12,9 +12,11 @@ Id = Annotated[str, Field(description="Random, and never reused.")]
 Seconds = Annotated[int, Field(description="Seconds since the epoch.")]
 
 
-def _optional(description: str) -> Any:
-    """A member that is left out at times, but is never null."""
-    return Field(default_factory=lambda: None, description=description)
+def optional(description: str | None = None) -> Any:
+    """Declare a member that may be left out, but is never null."""
+    # A description of None would hide the one that the member's type has.
+    facts: dict[str, Any] = {"description": description} if description else {}
+    return Field(default_factory=lambda: None, **facts)
 
 
 class Reply(BaseModel):
@@ -54,11 +56,11 @@ class Tokens(Reply):
     expires_in: int = Field(ge=0, description="Seconds until the access token expires.")
     session_id: Id
     user: User
-    refresh_token: str = _optional("On body transport alone. It replaces the one that was sent.")
-    reauthenticated: str = _optional(
+    refresh_token: str = optional("On body transport alone. It replaces the one that was sent.")
+    reauthenticated: str = optional(
         "From a re-authentication on body transport. Send it with later refreshes."
     )
-    recovery_codes: list[str] = _optional("When this sign-in also set up the second factor. Shown only once.")
+    recovery_codes: list[str] = optional("When this sign-in also set up the second factor. Shown only once.")
 
 
 class Claims(Reply):
@@ -126,11 +128,11 @@ class PublicKey(Reply):
     kid: str = Field(description="The key's RFC 7638 thumbprint.")
     alg: Literal["EdDSA", "ES256", "RS256"]
     use: Literal["sig"]
-    crv: str = _optional("For OKP and EC.")
-    x: str = _optional("For OKP and EC.")
-    y: str = _optional("For EC.")
-    n: str = _optional("For RSA.")
-    e: str = _optional("For RSA.")
+    crv: str = optional("For OKP and EC.")
+    x: str = optional("For OKP and EC.")
+    y: str = optional("For EC.")
+    n: str = optional("For RSA.")
+    e: str = optional("For RSA.")
 
 
 class KeySet(Reply):
@@ -156,12 +158,12 @@ class Document(Reply):
 class Error(Reply):
     error: str = Field(description="A stable code.")
     message: str = Field(description="What is wrong and what to do. The wording may change.")
-    fields: dict[str, str] = _optional("What is wrong with each input, by name.")
-    reason: str = _optional("With `session_revoked` from a refresh: why the session ended.")
-    location: str = _optional("With `sign_in_required`: where to send the person.")
-    mfa_token: str = _optional("With `mfa_required` from a sign-in: send it to /auth/login/totp.")
-    second_steps: list[str] = _optional(
+    fields: dict[str, str] = optional("What is wrong with each input, by name.")
+    reason: str = optional("With `session_revoked` from a refresh: why the session ended.")
+    location: str = optional("With `sign_in_required`: where to send the person.")
+    mfa_token: str = optional("With `mfa_required` from a sign-in: send it to /auth/login/totp.")
+    second_steps: list[str] = optional(
         "With `mfa_required`: which of `totp`, `passkeys` and `recovery_codes` the account has."
     )
-    credential_id: str = _optional("With `passkey_unknown`: the passkey that the browser may forget.")
-    enrollment: Enrollment = _optional("With `mfa_token`, when the user has yet to set up a second factor.")
+    credential_id: str = optional("With `passkey_unknown`: the passkey that the browser may forget.")
+    enrollment: Enrollment = optional("With `mfa_token`, when the user has yet to set up a second factor.")

@@ -1,4 +1,6 @@
-"""Routes for the profile and its email address."""
+"""The JSON routes for the signed-in user's profile and email address."""
+
+from functools import partial
 
 from flask import Blueprint, Response, request
 
@@ -14,27 +16,24 @@ from authapp.web.responses import json_response, no_content
 
 routes = Blueprint("account", __name__)
 
+_described = partial(described, Topic.ACCOUNT)
+_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 
-@routes.get("/profile")
-@described(
-    Topic.ACCOUNT,
-    "getProfile",
-    "Read the account",
-    {200: Answer("The user, as the database has them now.", schemas.User)},
-    credentials=[ACCESS_TOKEN],
+
+@routes.get("/profile", endpoint="profile")
+@_described_with_token(
+    "getProfile", "Read the account", {200: Answer("The user, as the database has them now.", schemas.User)}
 )
-def profile() -> Response:
+def show() -> Response:
     return json_response(user_json(current_user(services(), bearer_identity())))
 
 
 @routes.patch("/profile")
-@described(
-    Topic.ACCOUNT,
+@_described_with_token(
     "updateProfile",
     "Change the name",
     {200: Answer("The user, as they are now.", schemas.User)},
     body=bodies.UpdateProfile,
-    credentials=[ACCESS_TOKEN],
     refusals=["rate_limited"],
 )
 def update() -> Response:
@@ -45,12 +44,10 @@ def update() -> Response:
 
 
 @routes.delete("/profile")
-@described(
-    Topic.ACCOUNT,
+@_described_with_token(
     "deleteAccount",
     "Delete the account and its data",
     openapi.SIGNED_OUT,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_admin", "user_in_use"],
 )
 def delete() -> Response:
@@ -58,13 +55,11 @@ def delete() -> Response:
 
 
 @routes.post("/email")
-@described(
-    Topic.ACCOUNT,
+@_described_with_token(
     "changeEmail",
     "Mail a link to a new email address",
     openapi.MAIL,
     body=bodies.EmailOnly,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "rate_limited"],
 )
 def request_email_change() -> Response:
@@ -75,8 +70,7 @@ def request_email_change() -> Response:
 
 
 @routes.post("/email/confirm")
-@described(
-    Topic.ACCOUNT,
+@_described(
     "confirmEmailChange",
     "Move the account to the new email address",
     openapi.DONE,
@@ -89,8 +83,7 @@ def confirm_email_change() -> Response:
 
 
 @routes.post("/email/verify")
-@described(
-    Topic.ACCOUNT,
+@_described(
     "verifyEmail",
     "Confirm the account's email address",
     openapi.DONE,
@@ -103,13 +96,11 @@ def verify() -> Response:
 
 
 @routes.post("/email/resend")
-@described(
-    Topic.ACCOUNT,
+@_described_with_token(
     "resendVerification",
     "Mail another link that confirms the email address",
     openapi.MAIL,
     body=bodies.LeadsBack,
-    credentials=[ACCESS_TOKEN],
     refusals=["rate_limited"],
 )
 def resend_verification() -> Response:

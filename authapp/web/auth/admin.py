@@ -1,7 +1,4 @@
-"""The JSON bodies of the admin API.
-
-The admin API, for the backend of an app in any language. Only SERVICE_TOKEN opens it.
-"""
+"""The admin API, for the backend of an app in any language. Only SERVICE_TOKEN opens it."""
 
 import hmac
 import re
@@ -28,22 +25,17 @@ from authapp.web.next_urls import checked_next
 from authapp.web.openapi import SERVICE_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
 
-Claims = Annotated[
+_Claims = Annotated[
     dict[str, Any],
     Field(description=f"Up to {MAX_CLAIMS_BYTES} bytes, which go into the user's access tokens."),
 ]
-
-
-def _unchanged() -> Any:
-    """A member that may be left out, but may not be null."""
-    return Field(default_factory=lambda: None)
 
 
 class NewUser(StrictBody):
     email: Email
     name: Name | None = None
     roles: list[str] = Field(default_factory=list)
-    claims: Claims | None = None
+    claims: _Claims | None = None
 
 
 class CreateUser(NewUser):
@@ -59,14 +51,14 @@ class InviteUser(NewUser):
 class UpdateUser(StrictBody):
     """`roles` and `claims` are replaced whole. A new `password` ends the user's sessions."""
 
-    email: Email = _unchanged()
+    email: Email = schemas.optional()
     name: Name | None = None
-    roles: list[str] = _unchanged()
-    is_active: bool = _unchanged()
-    email_verified: bool = _unchanged()
-    claims: Claims | None = None
+    roles: list[str] = schemas.optional()
+    is_active: bool = schemas.optional()
+    email_verified: bool = schemas.optional()
+    claims: _Claims | None = None
     external_id: str | None = None
-    password: NewPassword = _unchanged()
+    password: NewPassword = schemas.optional()
 
 
 routes = Blueprint("admin", __name__, url_prefix="/admin")
@@ -80,7 +72,7 @@ _described_for_user = partial(_described, parameters=[parameter("user_id", "path
 
 
 @routes.before_request
-def require_service_token() -> None:
+def _require_service_token() -> None:
     if not (tokens := services().settings.service_token):
         raise Refusal("not_found", "The admin API is off. Set SERVICE_TOKEN to turn it on.")
     sent = unverified_bearer_token().encode("latin-1", "replace")
@@ -194,9 +186,10 @@ def _limit() -> int:
 
 def _filter() -> UserFilter:
     asked = request.args
-    # The answer would hold users whom the other value was meant to leave out, and the caller may act on them.
-    if repeated := next((name for name, values in asked.lists() if len(values) > 1), None):
-        raise invalid(repeated, f"Give {repeated} only once.")
+    # A filter that was ignored would let through users whom the caller may then act on.
+    for name, values in asked.lists():
+        if len(values) > 1:
+            raise invalid(name, f"Give {name} only once.")
     if "role" in asked and not asked["role"].strip():
         raise invalid("role", "Name a role, or leave it out.")
     if asked.get("is_active") not in (None, "true", "false"):

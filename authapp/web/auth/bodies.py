@@ -1,4 +1,7 @@
-"""The JSON bodies that routes take. These check types; flows check values, for pages and commands too."""
+"""The JSON bodies that routes take. These check types; flows check values, for pages and commands too.
+
+The OpenAPI document shows the docstring of any class that a route names.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -51,23 +54,17 @@ class Body(BaseModel):
         try:
             return cls.model_validate_json(data or b"{}")
         except ValidationError as error:
-            raise _refusal(error) from None
+            problems = error.errors(include_url=False, include_input=False)
+        fields = {str(problem["loc"][0]): f"{problem['msg']}." for problem in problems if problem["loc"]}
+        message = " ".join(f"{name}: {text}" for name, text in fields.items())
+        not_an_object = f"The body must be a JSON object. {problems[0]['msg']}."
+        raise Refusal("invalid_request", message or not_an_object, fields=fields)
 
 
 class StrictBody(Body):
     """A body whose unknown members are refused, since a misspelt one would widen what the request does."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
-
-
-def _refusal(error: ValidationError) -> Refusal:
-    problems = error.errors(include_url=False, include_input=False)
-    fields = {str(problem["loc"][0]): f"{problem['msg']}." for problem in problems if problem["loc"]}
-    if not fields:
-        return Refusal("invalid_request", f"The body must be a JSON object. {problems[0]['msg']}.")
-    return Refusal(
-        "invalid_request", " ".join(f"{name}: {text}" for name, text in fields.items()), fields=fields
-    )
 
 
 class LeadsBack(Body):
@@ -119,7 +116,7 @@ class RefreshTokenInBody(Body):
     refresh_token: str | None = Field(None, description="For a session on body transport.")
 
     def token(self) -> str | None:
-        """A blank one is none: it is what a front end sends from an empty store."""
+        """The token, or None for a blank one, which is what a front end sends from an empty store."""
         return (self.refresh_token or "").strip() or None
 
 

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 routes = Blueprint("gate", __name__)
 
-_IDENTITY_HEADERS = {
+IDENTITY_HEADERS = {
     "X-Auth-User-Id": header("The user's id."),
     "X-Auth-Email": header("The user's email address, percent-encoded where it is not ASCII."),
     "X-Auth-Roles": header("Comma-separated, as the database has them now, and empty if there are none."),
@@ -37,7 +37,7 @@ _IDENTITY_HEADERS = {
     "gate",
     "Check a browser's page cookie, for a proxy",
     {
-        200: Answer("The browser may pass.", headers=_IDENTITY_HEADERS),
+        200: Answer("The browser may pass.", headers=IDENTITY_HEADERS),
         302: Answer("With `redirect`: where the person has to go.", "text/html"),
     },
     refusals=["sign_in_required", "forbidden", "origin_not_allowed"],
@@ -52,7 +52,7 @@ _IDENTITY_HEADERS = {
     is_strict=True,
 )
 def gate() -> Response:
-    method, settings = (_original("Method") or "GET").upper(), services().settings
+    method, settings = (original("Method") or "GET").upper(), services().settings
     if may_be_forged_change(request.environ, settings, method):
         return _refuse(refusal_of_forgery(request.environ, settings, is_api=False))
     person = find_signed_in(site(), request.environ)
@@ -67,7 +67,7 @@ def gate() -> Response:
     return response
 
 
-def _original(part: str) -> str | None:
+def original(part: str) -> str | None:
     """The method or URI of the guarded request, as the proxy names it."""
     return request.headers.get(f"X-Original-{part}") or request.headers.get(f"X-Forwarded-{part}")
 
@@ -77,7 +77,7 @@ def _send_away(*, only_reads: bool) -> Response:
     if not settings.guards_pages:
         _warn_of_cookie_path()
     # Header values arrive as Latin-1.
-    uri = (_original("Uri") or "").encode("latin-1", "replace").decode(errors="replace")
+    uri = (original("Uri") or "").encode("latin-1", "replace").decode(errors="replace")
     target = safe_next(uri, settings)
     page = target if only_reads and navigation.is_navigation() else navigation.referring_page()
     can_renew = redirects.browser_is_signed_in()

@@ -1,7 +1,6 @@
-"""The second step of a sign-in. Each method has its own routes for the first.
+"""The JSON routes that finish a sign-in, and that check, list and end sessions."""
 
-Routes that check, list and end sessions.
-"""
+from functools import partial
 
 from flask import Blueprint, Response, request
 
@@ -12,7 +11,7 @@ from authapp.flows.sessions.browser_cookies import NO_COOKIES
 from authapp.flows.sessions.grants import authenticate
 from authapp.flows.sign_in import pipeline
 from authapp.web import openapi, schemas
-from authapp.web.auth import bodies
+from authapp.web.auth import bodies, gate
 from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of, token_response
 from authapp.web.context import (
     bearer_identity,
@@ -25,10 +24,16 @@ from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, header, 
 from authapp.web.responses import json_response, no_content, response_of
 
 routes = Blueprint("sessions", __name__)
-# It has the second step of a sign-in here. The methods add their routes for the first.
+# The second step of a sign-in is here. The password method adds its routes for the first.
 sign_in_routes = Blueprint("sign_in", __name__)
 
+_described = partial(described, Topic.SESSIONS)
+_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 _SESSION_ID = parameter("session_id", "path", "From the list of sessions. Another user's is 404.")
+_IDENTITY_HEADERS = {
+    **gate.IDENTITY_HEADERS,
+    "X-Auth-Roles": header("Comma-separated, and empty if there are none."),
+}
 
 
 @sign_in_routes.post("/login/totp")
@@ -47,50 +52,29 @@ def login_with_code() -> Response:
 
 # Some proxies ask with the method of the request that they are guarding.
 @routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
-@described(
-    Topic.SESSIONS,
+@_described_with_token(
     "verify",
     "Check an access token, and that its session is still live",
-    {
-        200: Answer(
-            "The token's claims.",
-            schemas.Claims,
-            {
-                "X-Auth-User-Id": header("The user's id."),
-                "X-Auth-Email": header("The user's email address, percent-encoded where it is not ASCII."),
-                "X-Auth-Roles": header("Comma-separated, and empty if there are none."),
-                "X-Auth-Session-Id": header("The session's id."),
-            },
-        )
-    },
-    credentials=[ACCESS_TOKEN],
+    {200: Answer("The token's claims.", schemas.Claims, _IDENTITY_HEADERS)},
     description="Any method will do, for a proxy that keeps the method of the request that it guards.",
     checks_origin=False,
 )
 def verify() -> Response:
     # Some proxies pass on the query of the request that they guard, which is none of our business.
-    guarded = request.headers.get("X-Original-Uri") or request.headers.get("X-Forwarded-Uri") or ""
-    if request.args.keys() & {"role", "roles"} and not guarded.endswith(
-        f"?{request.query_string.decode('latin-1')}"
-    ):
+    is_passed_on = (gate.original("Uri") or "").endswith(f"?{request.query_string.decode('latin-1')}")
+    if request.args.keys() & {"role", "roles"} and not is_passed_on:
         raise Refusal("invalid_request", "This route checks no role. Read X-Auth-Roles, or use /auth/gate.")
     return response_of(claims_reply(authenticate(services(), unverified_bearer_token())))
 
 
 @routes.post("/logout")
-@described(
-    Topic.SESSIONS,
+@_described(
     "logout",
     "Sign out",
     openapi.SIGNED_OUT,
     body=bodies.RefreshTokenInBody,
     credentials=[ACCESS_TOKEN, None],
-    refusals=[
-        "access_token_missing",
-        "access_token_invalid",
-        "access_token_expired",
-        "refresh_token_invalid",
-    ],
+    refusals=[*openapi.BAD_ACCESS_TOKEN, "access_token_expired", "refresh_token_invalid"],
     description="It can be repeated. An expired access token will do, but for a bound session only from its device.",
 )
 def logout() -> Response:
@@ -101,14 +85,8 @@ def logout() -> Response:
 
 
 @routes.post("/logout-all")
-@described(
-    Topic.SESSIONS,
-    "logoutAll",
-    "Sign out everywhere",
-    openapi.SIGNED_OUT,
-    body=bodies.LogoutAll,
-    credentials=[ACCESS_TOKEN],
-    is_strict=True,
+@_described_with_token(
+    "logoutAll", "Sign out everywhere", openapi.SIGNED_OUT, body=bodies.LogoutAll, is_strict=True
 )
 def logout_all() -> Response:
     identity, body = bearer_identity(), bodies.LogoutAll.parse()
@@ -117,12 +95,8 @@ def logout_all() -> Response:
 
 
 @routes.get("/sessions")
-@described(
-    Topic.SESSIONS,
-    "listSessions",
-    "List the signed-in devices",
-    {200: Answer("The live sessions.", schemas.Sessions)},
-    credentials=[ACCESS_TOKEN],
+@_described_with_token(
+    "listSessions", "List the signed-in devices", {200: Answer("The live sessions.", schemas.Sessions)}
 )
 def list_sessions() -> Response:
     identity = bearer_identity()
@@ -131,13 +105,11 @@ def list_sessions() -> Response:
 
 
 @routes.patch("/sessions/<session_id>")
-@described(
-    Topic.SESSIONS,
+@_described_with_token(
     "renameSession",
     "Name a device",
     {200: Answer("The session.", schemas.Session)},
     body=bodies.RenameDevice,
-    credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
     parameters=[_SESSION_ID],
 )
@@ -148,14 +120,8 @@ def rename_session(session_id: str) -> Response:
 
 
 @routes.delete("/sessions/<session_id>")
-@described(
-    Topic.SESSIONS,
-    "revokeSession",
-    "Sign a device out",
-    openapi.SIGNED_OUT,
-    credentials=[ACCESS_TOKEN],
-    refusals=["not_found"],
-    parameters=[_SESSION_ID],
+@_described_with_token(
+    "revokeSession", "Sign a device out", openapi.SIGNED_OUT, refusals=["not_found"], parameters=[_SESSION_ID]
 )
 def revoke_session(session_id: str) -> Response:
     identity = bearer_identity()

@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from flask import Flask, Response, make_response, render_template, request
+from flask import Response, make_response, render_template, request
 from markupsafe import escape
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
@@ -17,15 +17,12 @@ if sys.platform != "win32":
 logger = logging.getLogger(__name__)
 
 _CODES_BY_STATUS = {404: "not_found", 405: "method_not_allowed", 413: "request_too_large"}
-_FOR_PEOPLE = ("account", "admin", "static")
+_PAGE_ENDPOINTS = ("account", "admin", "static")
 _JSON_PATHS = ("/auth/", "/.well-known/", "/healthz/", "/readyz/", "/metrics/", "/openapi.json/")
 
 
-def register(app: Flask) -> None:
-    app.register_error_handler(Exception, _answer)
-
-
 def as_refusal(error: Exception) -> Refusal:
+    """What the client is told of an error. Outages and faults are logged."""
     if isinstance(error, Refusal):
         return error
     if isinstance(error, OUTAGES):
@@ -42,30 +39,27 @@ def as_refusal(error: Exception) -> Refusal:
     return Refusal("internal_error")
 
 
-def _answer(error: Exception) -> Response:
+def answer(error: Exception) -> Response:
+    """The app's handler for every exception."""
     if isinstance(error, HTTPException) and isinstance(error.response, Response):
         return error.response
     refusal = as_refusal(error)
-    allow = (
-        [("Allow", ", ".join(sorted(error.valid_methods or ())))]
-        if isinstance(error, MethodNotAllowed)
-        else []
-    )
+    headers = []
+    if isinstance(error, MethodNotAllowed):
+        headers.append(("Allow", ", ".join(sorted(error.valid_methods or ()))))
     if _wants_json():
-        return refusal_response(refusal, allow)
+        return refusal_response(refusal, headers)
     try:
         page = render_template("error.html", refusal=refusal)
     except Exception:
         # The error page shares its frame with the others, so a fault in a theme breaks it too.
         logger.exception("The error page could not be drawn")
         page = escape(refusal.message)
-    return make_response(page, refusal.status, [*allow, *refusal_headers(refusal), *_trying_again(refusal)])
-
-
-def _trying_again(refusal: Refusal) -> list[tuple[str, str]]:
-    """A page that was only renewing its cookie goes on by itself once the outage is over."""
-    is_renewal = request.method == "GET" and request.path == "/auth/refresh"
-    return [("Refresh", str(refusal.retry_after))] if is_renewal and refusal.retry_after else []
+    headers += refusal_headers(refusal)
+    if request.method == "GET" and request.path == "/auth/refresh" and refusal.retry_after:
+        # A page that was only renewing its cookie goes on by itself once the outage is over.
+        headers.append(("Refresh", str(refusal.retry_after)))
+    return make_response(page, refusal.status, headers)
 
 
 def _wants_json() -> bool:
@@ -74,5 +68,5 @@ def _wants_json() -> bool:
         # A page is passing through, and the person behind it cannot read JSON.
         return "text/html" not in request.headers.get("Accept", "")
     if request.endpoint:
-        return request.endpoint.partition(".")[0] not in _FOR_PEOPLE
+        return request.endpoint.partition(".")[0] not in _PAGE_ENDPOINTS
     return f"{request.path}/".startswith(_JSON_PATHS)
