@@ -37,12 +37,11 @@ from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.load import SETTING_NAMES
 from authapp.web import account, admin, auth, operations, theme
 from authapp.web.context import Site
-from authapp.web.middleware import errors
+from authapp.web.middleware import errors, request_checks
 from authapp.web.middleware.common_headers import CommonHeaders
 from authapp.web.middleware.fast_lane import FastLane
 from authapp.web.middleware.metrics import Metrics
 from authapp.web.middleware.monitoring import Monitoring
-from authapp.web.middleware.request_checks import Request, RequestChecks
 
 logger = logging.getLogger(__name__)
 
@@ -121,11 +120,11 @@ def _build_services(settings: Settings, database: Database, host: Flask) -> Serv
 
 def _add_web(app: Flask, site: Site) -> None:
     settings = site.services.settings
-    app.request_class = Request
+    app.request_class = request_checks.Request
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
     app.url_map = Map(merge_slashes=False)
-    app.before_request(RequestChecks(site).admit)
+    app.before_request(request_checks.admit)
     app.register_error_handler(Exception, errors.answer)
     app.register_blueprint(auth.blueprint_with(part for method in METHODS for part in method.routes))
     app.register_blueprint(binding.routes)

@@ -29,7 +29,7 @@ from authapp.page_session.identity import (
 from authapp.settings.origins import covers
 from authapp.web import navigation
 from authapp.web.context import ready_services, services, site
-from authapp.web.middleware.forgery import may_be_forged_change, refusal_of_forgery
+from authapp.web.middleware.request_checks import may_be_forged_change, refusal_of_forgery
 from authapp.web.responses import refusal_response
 
 # An attribute of the request, and keys of its environ. Never `g`, which can outlive a request, and would hand its

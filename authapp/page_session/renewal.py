@@ -20,7 +20,7 @@ from authapp.page_session.redirects import NO_STAMP, destination, new_stamp, ren
 from authapp.web import navigation
 from authapp.web.context import client, requested_next, services, site
 from authapp.web.cookies import Header
-from authapp.web.middleware.forgery import is_forged, refusal_of_forgery
+from authapp.web.middleware.request_checks import is_forged, refusal_of_forgery
 from authapp.web.openapi import Answer, Topic, described, header
 
 # Each renewal takes three redirects, and browsers follow twenty.

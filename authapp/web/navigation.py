@@ -8,7 +8,7 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.wsgi import get_input_stream
 
 from authapp.web.context import services
-from authapp.web.middleware.forgery import READING_METHODS
+from authapp.web.middleware.request_checks import READING_METHODS
 from authapp.web.next_urls import safe_next
 
 _PREFETCH_HEADERS = ("Sec-Purpose", "X-Sec-Purpose", "Purpose", "X-Purpose", "X-Moz", "HX-Preloaded")

@@ -18,7 +18,7 @@ from authapp.web import method, navigation
 from authapp.web.account.common import done, form_page, go_to, typed
 from authapp.web.account.viewer import Viewer, find_viewer, signed_in
 from authapp.web.context import client, requested_next, services, site
-from authapp.web.middleware.forgery import is_forged
+from authapp.web.middleware.request_checks import is_forged
 
 pages = Blueprint("sign_in", __name__)
 

@@ -1,4 +1,4 @@
-"""The auth blueprint: the JSON API under /auth."""
+"""The JSON API, under /auth."""
 
 from collections.abc import Iterable
 
@@ -8,15 +8,9 @@ from authapp.web.auth import account, admin, gate, refresh, sessions
 
 
 def blueprint_with(methods_routes: Iterable[Blueprint]) -> Blueprint:
+    """All the API's routes, with those that the sign-in methods add."""
     blueprint = Blueprint("auth", __name__, url_prefix="/auth")
-    for part in (
-        sessions.sign_in_routes,
-        refresh.routes,
-        sessions.routes,
-        gate.routes,
-        account.routes,
-        admin.routes,
-        *methods_routes,
-    ):
+    ours = (module.routes for module in (refresh, sessions, gate, account, admin))
+    for part in (sessions.sign_in_routes, *ours, *methods_routes):
         blueprint.register_blueprint(part)
     return blueprint

@@ -13,7 +13,7 @@ from authapp.page_session.identity import find_signed_in, user_of
 from authapp.web import navigation
 from authapp.web.auth.replies import identity_headers
 from authapp.web.context import services, site
-from authapp.web.middleware.forgery import READING_METHODS, may_be_forged_change, refusal_of_forgery
+from authapp.web.middleware.request_checks import READING_METHODS, may_be_forged_change, refusal_of_forgery
 from authapp.web.next_urls import safe_next
 from authapp.web.openapi import Answer, Topic, described, header, parameter
 from authapp.web.responses import refusal_response

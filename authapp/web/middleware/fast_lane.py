@@ -21,8 +21,7 @@ from authapp.web.auth.bodies import Refresh
 from authapp.web.auth.refresh import KEY_LENGTHS, tokens_sent
 from authapp.web.auth.replies import claims_reply, token_reply
 from authapp.web.context import Site, bearer_token_in, client_ip
-from authapp.web.middleware.forgery import is_forged
-from authapp.web.middleware.request_checks import FAILURE, has_body
+from authapp.web.middleware.request_checks import FAILURE, has_body, is_forged
 from authapp.web.responses import JsonReply
 
 _SIGNALS = (
