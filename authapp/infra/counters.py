@@ -6,6 +6,7 @@ leaves a file for every worker there has been, and needs a variable that would t
 """
 
 import contextlib
+import errno
 import itertools
 import logging
 import os
@@ -21,12 +22,8 @@ from authapp.private_files import ensure_private_folder
 
 if sys.platform == "win32":
     import msvcrt
-
-    _LOCKED = PermissionError
 else:
     import fcntl
-
-    _LOCKED = BlockingIOError
 
 logger = logging.getLogger(__name__)
 
@@ -130,7 +127,10 @@ def _try_to_lock(descriptor: int) -> bool:
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         else:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except _LOCKED:
+    except OSError as error:
+        # How Unix, Windows and Wine say that it is locked.
+        if error.errno not in (errno.EWOULDBLOCK, errno.EACCES, 0):
+            raise
         return False
     return True
 
