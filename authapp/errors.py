@@ -1,4 +1,4 @@
-"""One error tree, and the closed list of codes that a refusal can carry."""
+"""authapp's exceptions, and the closed list of codes that its refusals carry."""
 
 import math
 from collections.abc import Mapping
@@ -92,7 +92,10 @@ class Refusal(AuthappError):
 
 
 class DatabaseUnusable(Refusal):
-    """The operator has to act. `str()` says how, for the log and the terminal; a client is told only to wait."""
+    """The database cannot be used until the operator acts.
+
+    `str()` says how, for the log and the terminal. A client is told only to wait.
+    """
 
     def __init__(self, problem: str) -> None:
         super().__init__(
@@ -102,4 +105,5 @@ class DatabaseUnusable(Refusal):
 
 
 def invalid(field: str, message: str, code: str = "invalid_request") -> Refusal:
+    """A refusal that is about one field of a form or a JSON body."""
     return Refusal(code, message, fields={field: message})

@@ -1,8 +1,6 @@
-"""What an app is told about, by signals and by webhooks.
+"""What the app that is built on authapp is told of a change: by a signal in its process, or by a webhook's JSON.
 
-The JSON of a webhook. This is public: a field may be added, but none may change or go.
-
-Call the code of the app that is built on authapp: its signal receivers and its checks on registration.
+The signals' arguments and the JSON are public: a field may be added, but none may change or go.
 """
 
 import json
@@ -20,6 +18,8 @@ from authapp.domain.users import Profile
 from authapp.infra.clock import rfc3339
 from authapp.signals import session_ended, signed_in, user_deleted, user_registered, user_updated
 
+logger = logging.getLogger(__name__)
+
 
 class Change(StrEnum):
     # By themselves, through an invitation or by an operator. Imported users are not new, and are not announced.
@@ -31,6 +31,15 @@ class Change(StrEnum):
     SESSION_ENDED = "session.ended"
 
 
+_SIGNALS = {
+    Change.USER_REGISTERED: user_registered,
+    Change.USER_UPDATED: user_updated,
+    Change.USER_DELETED: user_deleted,
+    Change.SESSION_STARTED: signed_in,
+    Change.SESSION_ENDED: session_ended,
+}
+
+
 @dataclass(frozen=True, slots=True)
 class Announcement:
     type: Change
@@ -40,18 +49,19 @@ class Announcement:
 
 
 def payload(announcement: Announcement, now: float) -> str:
+    """A webhook's JSON as it is queued."""
     data = {"user": user_json(announcement.user)}
     if announcement.session:
-        data["session"] = _session(announcement.session)
+        data["session"] = _session_json(announcement.session)
     return json.dumps({"type": announcement.type.value, "timestamp": rfc3339(now), "data": data})
 
 
 def body(payload: str, sequence: int) -> bytes:
-    """The sequence is the number of the webhook's row, which is not known until the row is written."""
+    """A webhook's JSON as it is sent. `sequence` is the number of its row, which is not known when that is written."""
     return json.dumps({**json.loads(payload), "sequence": sequence}, separators=(",", ":")).encode()
 
 
-def _session(session: Session) -> dict[str, Any]:
+def _session_json(session: Session) -> dict[str, Any]:
     return {
         "id": session.id,
         "device_name": session.device_name,
@@ -62,28 +72,16 @@ def _session(session: Session) -> dict[str, Any]:
     }
 
 
-logger = logging.getLogger(__name__)
-
-RegistrationCheck = Callable[[str, str | None], object]
-
-_SIGNALS = {
-    Change.USER_REGISTERED: user_registered,
-    Change.USER_UPDATED: user_updated,
-    Change.USER_DELETED: user_deleted,
-    Change.SESSION_STARTED: signed_in,
-    Change.SESSION_ENDED: session_ended,
-}
-
-
 class HostApp:
-    """Never call it inside a transaction: its code may be slow, and may call authapp in turn.
+    """Calls the app's own code: its signal receivers, and its checks on a registration.
 
-    Each call gets an app context of its own, and so a database session that is not the view's.
+    Never use it inside a transaction, since that code may be slow and may call authapp in turn. Each call gets an app
+    context of its own, and so a database session that is not the view's.
     """
 
     def __init__(self, app: Flask) -> None:
         self._app = app
-        self.registration_checks: list[RegistrationCheck] = []
+        self.registration_checks: list[Callable[[str, str | None], object]] = []
 
     def check_registration(self, email: str, name: str | None) -> None:
         for check in self.registration_checks:

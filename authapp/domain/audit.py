@@ -1,13 +1,6 @@
-"""Security events: one closed vocabulary, read by account owners and operators alike.
+"""The log of security events, which account owners and operators read, and the administrators whom it names."""
 
-The email addresses of administrators who have acted on other accounts.
-
-It has no foreign key, or an administrator could become nameless in the log by deleting their own account.
-
-The event log across all accounts, with the email addresses of the people in it.
-"""
-
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -83,7 +76,7 @@ table = sa.Table(
 )
 _HAS_ACTOR = table.c.actor.is_not(None)
 sa.Index(None, table.c.actor, table.c.occurred_at, sqlite_where=_HAS_ACTOR, postgresql_where=_HAS_ACTOR)
-# All but the kinds that each sign-in leaves. A search of one account's events that adds this passes over those.
+# Excludes the kinds that each sign-in leaves. With it, a search of one account's events has a small index to use.
 IS_RARE = sa.column("kind").not_in(
     [sa.literal_column(f"'{kind}'") for kind in ("signed_in", "session_ended", "sign_in_failed")]
 )
@@ -92,6 +85,16 @@ sa.Index(
 )
 _FIELDS = [column for column in table.c if column is not table.c.number]
 _ADD = hot_insert(table, _FIELDS)
+
+# The email addresses of administrators who have acted on other accounts. It has no foreign key, or an administrator
+# could become nameless in the log by deleting their own account.
+actors = sa.Table(
+    "actors",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("email", sa.Text, nullable=False),
+    sa.Column("last_acted_at", Moment, nullable=False),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,13 +115,13 @@ def add(connection: sa.Connection, events: Sequence[Event]) -> None:
 
 
 def find(connection: sa.Connection, *conditions: Condition, limit: int, offset: int = 0) -> list[Event]:
-    """Newest first."""
+    """The events that meet the conditions, newest first."""
     query = sa.select(*_FIELDS).where(*conditions).order_by(table.c.occurred_at.desc(), table.c.number.desc())
     return [Event(*row) for row in connection.execute(query.limit(limit).offset(offset))]
 
 
 def page(connection: sa.Connection, *conditions: Condition, limit: int, offset: int) -> list[Event]:
-    """As `find`, where thousands may match. It first finds how far back the page goes, so as not to sort them all."""
+    """A page of events, of which thousands may match. It first finds how far back the page goes, to sort only those."""
     moments = sa.select(table.c.occurred_at).where(*conditions).order_by(table.c.occurred_at.desc())
     latest = moments.limit(hidden_from_planner(offset + limit)).subquery()
     recent = table.c.occurred_at >= sa.select(sa.func.min(latest.c.occurred_at)).scalar_subquery()
@@ -126,7 +129,7 @@ def page(connection: sa.Connection, *conditions: Condition, limit: int, offset: 
 
 
 def attach_invitations(connection: sa.Connection, email: str, user_id: str) -> None:
-    """Events from before there was an account join its history, and so are deleted with it."""
+    """Move the events of a user's invitation into their history, so that they are deleted with them."""
     connection.execute(table.update().where(_invitations_to(email)).values(user_id=user_id))
 
 
@@ -140,81 +143,7 @@ def _invitations_to(email: str) -> Condition:
     return table.c.kind.in_(kinds) & (table.c.detail == email) & table.c.user_id.is_(None)
 
 
-actors = sa.Table(
-    "actors",
-    metadata,
-    sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("email", sa.Text, nullable=False),
-    sa.Column("last_acted_at", Moment, nullable=False),
-)
-
-
 def remember_actor(connection: sa.Connection, admin: User, now: float) -> None:
     values = {"email": admin.email, "last_acted_at": now}
     statement = upsert(connection, actors).values(id=admin.id, **values)
     connection.execute(statement.on_conflict_do_update(index_elements=["id"], set_=values))
-
-
-def _actor_emails(connection: sa.Connection, actor_ids: Collection[str]) -> dict[str, str]:
-    return dict(
-        connection.execute(sa.select(actors.c.id, actors.c.email).where(actors.c.id.in_(actor_ids))).all()
-    )
-
-
-def actor_ids_with(connection: sa.Connection, email: str) -> list[str]:
-    """More than one, if the email address was registered again after a deletion."""
-    return list(connection.scalars(sa.select(actors.c.id).where(actors.c.email == email)))
-
-
-_event = table.c
-
-
-@dataclass(frozen=True, slots=True)
-class EventFilter:
-    user_id: str | None = None
-    ip: str | None = None
-    actors: Sequence[str] = ()
-    kind: str | None = None
-    since: float | None = None
-    before: float | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Entry:
-    event: Event
-    user_email: str | None
-    # Set when the actor is, or was, an administrator.
-    actor_email: str | None
-    actor_exists: bool
-
-
-def search(connection: sa.Connection, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
-    """Newest first."""
-    events = page(connection, *_matches(wanted), *_period(wanted), limit=limit, offset=offset)
-    actor_ids = {event.actor for event in events if event.actor}
-    present = users.emails(connection, actor_ids | {event.user_id for event in events if event.user_id})
-    known = _actor_emails(connection, actor_ids) | present if actor_ids else present
-    return [
-        Entry(event, present.get(event.user_id or ""), known.get(event.actor or ""), event.actor in present)
-        for event in events
-    ]
-
-
-def _matches(wanted: EventFilter) -> list[Condition]:
-    narrowest_first = (
-        (_event.user_id, [wanted.user_id]),
-        (_event.ip, [wanted.ip]),
-        (_event.actor, wanted.actors),
-        (_event.kind, [wanted.kind]),
-    )
-    given = [(column, values) for column, values in narrowest_first if any(values)]
-    # Only the first is left open to its index. SQLite keeps no statistics, and would as soon take the widest.
-    return [
-        (column.concat("") if position else column).in_(values)
-        for position, (column, values) in enumerate(given)
-    ]
-
-
-def _period(wanted: EventFilter) -> list[Condition]:
-    since = [] if wanted.since is None else [_event.occurred_at >= wanted.since]
-    return since if wanted.before is None else [*since, _event.occurred_at < wanted.before]

@@ -1,4 +1,4 @@
-"""What a device's owner would call it, from its user agent and its client hints."""
+"""Name a device as its owner would, such as "Firefox on Windows", from its user agent and its client hints."""
 
 import functools
 import re
@@ -78,6 +78,7 @@ def _describe(user_agent: str, hints: ClientHints) -> Device:
 
 
 def _program(parsed: ua_parser.Result, hints: ClientHints) -> str | None:
+    """The name of the browser or app."""
     family = parsed.user_agent.family if parsed.user_agent and parsed.user_agent.family != "Other" else None
     if family in (None, "Chrome", "Chrome Mobile") and (brand := _brand(hints.brands)):
         return brand
@@ -89,7 +90,7 @@ def _program(parsed: ua_parser.Result, hints: ClientHints) -> str | None:
 
 
 def _brand(header: str) -> str | None:
-    """The list also has the engine, and a made-up entry such as "Not;A=Brand"."""
+    """The browser's brand in Sec-CH-UA, which also lists the engine and a made-up entry such as "Not;A=Brand"."""
     brands = re.findall(r'(?:^|,)\s*"([^"]+)"', header)
     return next((each for each in brands if not re.fullmatch("Chromium|.?Not.A.Brand", each)), None)
 
@@ -125,6 +126,6 @@ def _kind(system: str | None, user_agent: str, hints: ClientHints) -> str:
 
 
 def _is_ipad(system: str | None, user_agent: str) -> bool:
-    # One that asks for desktop pages calls itself a Mac.
+    # An iPad that asks for desktop pages calls itself a Mac.
     is_disguised = "Macintosh" in user_agent and (system == "iOS" or "Mobile/" in user_agent)
     return is_disguised or "iPad" in user_agent

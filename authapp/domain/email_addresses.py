@@ -44,7 +44,7 @@ def clean_email(text: str, field: str = "email") -> str:
 
 
 def spellings(text: str) -> list[str]:
-    """What the account that someone means by `text` may be stored under, the closest first.
+    """The spellings under which the account that someone means by `text` may be stored, the closest first.
 
     A small "i" never finds a dotless one, nor a dotted one in the domain. Otherwise a stranger could register such
     a spelling, which gets none of the owner's mail, and so hold the plain one for good.
@@ -52,9 +52,11 @@ def spellings(text: str) -> list[str]:
     email = _plainest(text)
     local, _, domain = email.rpartition("@")
     in_turkish = _tidied(text.replace("I", _DOTLESS_I)).rpartition("@")[0]
-    found = [_literal(text) or email]
-    with suppress(Refusal):
-        found.append(clean_email(text))
+    found = [email]
+    if not _is_plain(text):
+        found = [_literal(text) or email]
+        with suppress(Refusal):
+            found.append(clean_email(text))
     found += [
         email,
         f"{in_turkish}@{domain}",
@@ -68,7 +70,7 @@ def spellings(text: str) -> list[str]:
 
 
 def folded_email(text: str) -> str:
-    """The folded form of an email address as it was typed. It refuses text that is none."""
+    """The folded form of an email address as it was typed. Text that is no email address is refused."""
     return folded(_plainest(text))
 
 
@@ -100,7 +102,7 @@ def is_same_mailbox(text: str, stored: str) -> bool:
 
 def is_look_alike(text: str | None, stored: str) -> bool:
     """Whether `text` is another mailbox, which version 0.2 would have stored as this one."""
-    if not text or (text.isascii() and "xn--" not in text.lower()):
+    if not text or _is_plain(text):
         return False
     with suppress(Refusal):
         return _plainest(text) == stored and not is_same_mailbox(text, stored)
@@ -116,8 +118,13 @@ def is_spelling_of(text: str, stored: str) -> bool:
     return email.rpartition("@")[2] == stored.rpartition("@")[2] and _tidied(email) == _tidied(stored)
 
 
+def _is_plain(text: str) -> bool:
+    """Whether it is ASCII with no punycode, so that its literal, clean and plainest forms are all one."""
+    return text.isascii() and "xn--" not in text.lower()
+
+
 def _plainest(text: str) -> str:
-    """With the domain tidied too. It only serves to find an account, since that may be another domain."""
+    """The email address with its domain tidied too. That may be another domain, so it only serves to find accounts."""
     _refuse_if_too_long(text, "email")
     email = _validated_or_literal(_tidied(text), text, "email")
     # Punycode can hide what tidying removes.
@@ -140,12 +147,16 @@ def _validated_or_literal(tidied: str, text: str, field: str) -> str:
 
 
 def _tidied(text: str) -> str:
+    """Lower the case, drop invisible characters, and make full-width ones and curled apostrophes plain."""
     lowered = visible(text).translate(_FROM_FULL_WIDTH).translate(_STRAIGHTENED).strip().lower()
     return unicodedata.normalize("NFC", re.sub("i\u0307+", "i", lowered))
 
 
 def _literal(text: str) -> str | None:
-    """With nothing changed but case and Unicode form. It comes first, so no account ever hides another."""
+    """The email address with only its case and Unicode form changed, or None if that is not valid.
+
+    It is looked for first, so no account ever hides another.
+    """
     local, at, domain = text.strip().rpartition("@")
     with suppress(Refusal):
         # The validator lowers the domain by the rules for domains, which are not Python's.
@@ -154,12 +165,14 @@ def _literal(text: str) -> str | None:
 
 
 def _with_dots(local: str) -> list[str]:
+    """The spellings in which some "i" is the lower case that Python gives a Turkish dotted capital."""
     first, *rest = local.split("i", _MOST_DOTS_TRIED)
     choices = itertools.product(*(("i" + part, _DOTTED_I + part) for part in rest))
     return [*(first + "".join(choice) for choice in choices), local.replace("i", _DOTTED_I)]
 
 
 def _validated(text: str, field: str) -> str:
+    """Check an email address, and return it in the validator's normal form."""
     if not text:
         raise invalid(field, "Enter an email address.")
     # Mail software decodes "=?charset?...?=" even inside an email address, and would deliver elsewhere.

@@ -12,6 +12,8 @@ from authapp.domain.users import Profile
 
 
 class Cause(Enum):
+    """An event in an account's life that ends something."""
+
     PASSWORD_RESET = auto()
     PASSWORD_SET_BY_OPERATOR = auto()
     PASSWORD_CHANGED = auto()
@@ -31,18 +33,20 @@ class Cause(Enum):
 
 
 class Ends(NamedTuple):
-    # The first four are named for their `one_time.Purpose`.
+    """One row of the table: whether a cause ends each kind of pending thing."""
+
+    # The first four are one-time tokens, each named for its `one_time.Purpose`.
     verify_email: bool
     change_email: bool
     reset_password: bool
     second_step: bool
-    # Of a second factor, which has yet to be confirmed.
+    # The set-up of a second factor that has yet to be confirmed.
     set_up: bool
     known_browsers: bool
     invitations_sent: bool
-    # One to the account's email address, which cannot be accepted for as long as the account has that.
+    # An invitation to the account's email address, which cannot be accepted while the account has that.
     invitation_received: bool
-    # And with them whatever is tied to a session, such as a re-authentication or a passkey's challenge.
+    # The reason with which sessions end. What is tied to one, such as a passkey's challenge, ends with it.
     sessions: EndReason | None
 
 

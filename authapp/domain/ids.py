@@ -16,6 +16,11 @@ def is_id(text: str) -> bool:
     return _ID.fullmatch(text) is not None
 
 
+def share_before(id_: str) -> float:
+    """The fraction of all possible ids that sort before this one."""
+    return int(id_ or "0", 16) / (1 << 128)
+
+
 def new_secret() -> str:
     return secrets.token_urlsafe(32)
 
@@ -25,5 +30,5 @@ def is_secret(text: str) -> bool:
 
 
 def digest(secret: str) -> str:
-    """For random secrets alone: a fast hash does not protect one that can be guessed."""
+    """The hash under which a random secret is stored. Being fast, it would not protect one that can be guessed."""
     return hashlib.sha256(secret.encode(errors="surrogatepass")).hexdigest()

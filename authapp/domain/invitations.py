@@ -41,7 +41,7 @@ class Invitation:
 
 
 def issue(connection: sa.Connection, invitation: Invitation) -> str:
-    """Takes the place of an earlier one to the same email address. Returns the link's token."""
+    """Store an invitation in place of any earlier one to its email address, and return its link's token."""
     token = ids.new_secret()
     values = asdict(invitation) | {
         "digest": ids.digest(token),
@@ -66,7 +66,10 @@ def sent_by(actor: str, now: float) -> Condition:
 
 
 def is_open(now: float) -> Condition:
-    """Unexpired, and from someone who may invite: version 0.2 kept those of an administrator who lost the role."""
+    """The condition that an invitation is unexpired, and from someone who may still invite.
+
+    Version 0.2 kept the invitations of an administrator who lost the role.
+    """
     user = users.table.c
     by_admin = sa.exists().where(
         user.id == table.c.invited_by, user.is_active, users.has_role(users.ADMIN_ROLE)
@@ -79,7 +82,7 @@ def is_open(now: float) -> Condition:
 def find(
     connection: sa.Connection, now: float, *conditions: Condition, limit: int, offset: int = 0
 ) -> list[Invitation]:
-    """Those that are open, by email address."""
+    """The open invitations that meet the conditions, in order of email address."""
     query = table.select().where(is_open(now), *conditions).order_by(table.c.mailbox)
     return [_from_row(row) for row in connection.execute(query.limit(limit).offset(offset))]
 
@@ -89,7 +92,7 @@ def remove(connection: sa.Connection, condition: Condition) -> list[Invitation]:
 
 
 def refused_for(connection: sa.Connection, stored_email: str) -> Condition:
-    """The invitation that an account with this email address stands in the way of, and not a look-alike's."""
+    """The condition for the invitation that an account with this email address blocks, but not a look-alike's."""
     invited = connection.scalar(sa.select(table.c.email).where(sent_to(stored_email)))
     return sent_to(stored_email) if invited and stored_email in spellings(invited) else sa.false()
 

@@ -1,4 +1,8 @@
-"""Limits on guessing and on sending mail: sliding windows, counted in the database that all nodes share."""
+"""Limits on guessing and on sending mail: sliding windows, counted in the database that all nodes share.
+
+A guess is counted after it is hashed, not before, so honest sign-ins in parallel never fill a bucket. Once a bucket
+is full the answer is 429 whether the guess was right or wrong, so parallel guesses learn no more.
+"""
 
 import ipaddress
 import math
@@ -16,6 +20,8 @@ _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 
 @dataclass(frozen=True, slots=True)
 class Limit:
+    """At most `count` attempts in any `seconds`. The name is part of what is stored."""
+
     name: str
     count: int
     seconds: int
@@ -26,6 +32,8 @@ class Limit:
 
 @dataclass(frozen=True, slots=True)
 class Bucket:
+    """The count of one limit for one subject, such as an account or an IP address."""
+
     limit: Limit
     subject: str
 
@@ -52,7 +60,7 @@ table = sa.Table(
     "attempts",
     metadata,
     sa.Column("number", RowNumber, primary_key=True),
-    # Keyed, because people do type their password into the email address field.
+    # A keyed hash, because people do type their password into the email address field.
     sa.Column("bucket", sa.Text, nullable=False),
     sa.Column("expires_at", Moment, nullable=False),
     sa.Index(None, "bucket", "expires_at"),
@@ -60,7 +68,7 @@ table = sa.Table(
 
 
 def network_of(ip: str | None) -> str:
-    """One subscriber has a whole IPv6 /64 to pick IP addresses from."""
+    """What an IP address is counted under: for IPv6 its /64, since one subscriber has all of that to pick from."""
     if ip and ":" in ip:
         return str(ipaddress.ip_network((ip, 64), strict=False))
     return ip or "unknown"
@@ -77,15 +85,14 @@ class Limiter:
             raise rate_limited(wait)
 
     def lock_and_check(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
-        """As `check`, and parallel attempts wait for this transaction, so none slips past the count."""
+        """Refuse if a bucket is full. Parallel attempts wait for this transaction, so none slips past the count."""
         for key, _ in self._keyed(buckets):
             lock(connection, key)
         self.check(connection, buckets, now)
 
     def count(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
-        if rows := [
-            {"bucket": key, "expires_at": now + limit.seconds} for key, limit in self._keyed(buckets)
-        ]:
+        rows = [{"bucket": key, "expires_at": now + limit.seconds} for key, limit in self._keyed(buckets)]
+        if rows:
             connection.execute(table.insert(), rows)
 
     def use(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> None:
@@ -93,7 +100,7 @@ class Limiter:
         self.count(connection, buckets, now)
 
     def use_if_free(self, connection: sa.Connection, buckets: Sequence[Bucket], now: float) -> bool:
-        """For mail that is left unsent, while the request that would have caused it goes on."""
+        """Count an attempt and return True, unless a bucket is full. For a step that a request can do without."""
         try:
             self.use(connection, buckets, now)
         except Refusal:
@@ -104,11 +111,12 @@ class Limiter:
         connection.execute(table.delete().where(table.c.bucket.in_([key for key, _ in self._keyed(buckets)])))
 
     def _keyed(self, buckets: Sequence[Bucket]) -> list[tuple[str, Limit]]:
-        """Sorted, so that locks are always taken in one order."""
+        """Each bucket's stored key with its limit, sorted so that locks are always taken in one order."""
         keyed = {self._vault.fingerprint(bucket.subject): bucket.limit for bucket in buckets if self._enabled}
         return sorted(keyed.items())
 
     def _wait(self, connection: sa.Connection, key: str, limit: Limit, now: float) -> float:
+        """The seconds until the bucket has room."""
         counted = sa.select(table.c.expires_at).where(table.c.bucket == key, table.c.expires_at > now)
         last_that_fits = counted.order_by(table.c.expires_at.desc()).offset(limit.count - 1).limit(1)
         return float(connection.scalar(last_that_fits) or now) - now

@@ -1,4 +1,7 @@
-"""A user as the app sees them. This is public, and kept for ever."""
+"""A user as the app sees them, in Python and in JSON.
+
+Both forms are public. So is this module's path, which is in any User that a program has pickled.
+"""
 
 import copy
 from dataclasses import dataclass

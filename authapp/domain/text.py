@@ -1,7 +1,4 @@
-"""Characters that keyboards and clipboards add, or put in place of the plain ones.
-
-The rules for text that people type: names, roles and external ids.
-"""
+"""The rules for text that people type or paste: names, roles, external ids, and the characters in them."""
 
 import re
 import unicodedata
@@ -9,7 +6,13 @@ from collections.abc import Iterable
 
 from authapp.errors import invalid
 
-# Control characters, line breaks, lone surrogates, and the marks that make text read backwards.
+MAX_NAME_LENGTH = 100
+# Roles ride in the access token, which has to fit in a cookie.
+MAX_ROLES = 20
+MAX_EXTERNAL_ID_LENGTH = 255
+
+_ROLE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,39}")
+# Control characters, line breaks, lone surrogates, and the characters that make text read backwards.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 # Invisible, although Unicode counts them as marks or letters: a joiner, fillers and variation selectors.
 _BLANK = re.compile("[\u034f\u115f\u1160\u3164\uffa0\ufe00-\ufe0f\U000e0100-\U000e01ef]")
@@ -19,31 +22,20 @@ def is_unsafe(text: str) -> bool:
     return bool(_UNSAFE.search(text))
 
 
-def without_unsafe(text: str) -> str:
-    return _UNSAFE.sub("", text)
-
-
 def visible(text: str) -> str:
-    """Without zero-width spaces, soft hyphens, direction marks and the like, which come along in a paste."""
+    """Remove zero-width spaces, soft hyphens, direction marks and the like, which come along in a paste."""
     if text.isascii():
         return text
     return "".join(each for each in _BLANK.sub("", text) if unicodedata.category(each) != "Cf")
 
 
 def ascii_digits(text: str) -> str:
+    """Replace the digits of other scripts with 0 to 9."""
     return re.sub(r"(?![0-9])\d", lambda digit: str(int(digit[0])), text)
 
 
-MAX_NAME_LENGTH = 100
-# Roles ride in the access token, which has to fit in a cookie.
-MAX_ROLES = 20
-MAX_EXTERNAL_ID_LENGTH = 255
-
-_ROLE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,39}")
-
-
 def clean_name(text: str | None, field: str = "name") -> str | None:
-    """A person's or a device's name; None when blank."""
+    """Check a person's or a device's name, and return it as it is stored: None when blank."""
     # Measured as it is stored. Normalising joins at most four characters into one, so more need not be read.
     name = unicodedata.normalize("NFC", (text or "").strip()[: 4 * MAX_NAME_LENGTH + 1])
     if len(name) > MAX_NAME_LENGTH:
@@ -55,11 +47,12 @@ def clean_name(text: str | None, field: str = "name") -> str | None:
 
 def fitted_name(text: str) -> str:
     """Cut a name that nobody here can mend, such as a provider's, to one that `clean_name` takes."""
-    line = without_unsafe(" ".join(text.split()))[: 4 * MAX_NAME_LENGTH]
+    line = _UNSAFE.sub("", " ".join(text.split()))[: 4 * MAX_NAME_LENGTH]
     return unicodedata.normalize("NFC", line)[:MAX_NAME_LENGTH]
 
 
 def clean_roles(roles: Iterable[str]) -> tuple[str, ...]:
+    """Check roles, and return them sorted, with no blanks or repeats."""
     cleaned = tuple(sorted({role.strip() for role in roles} - {""}))
     if len(cleaned) > MAX_ROLES:
         raise invalid("roles", f"A user has at most {MAX_ROLES} roles.")
@@ -71,7 +64,7 @@ def clean_roles(roles: Iterable[str]) -> tuple[str, ...]:
 
 
 def clean_external_id(text: str | None) -> str | None:
-    """None when blank. It is another system's, so its case and spelling are kept."""
+    """Check an external id, and return None for a blank. It is another system's, so its spelling is kept."""
     if not isinstance(text, str | None):
         raise invalid("external_id", "An external id is text. Put a number in quotes.")
     external_id = (text or "").strip()
@@ -83,9 +76,10 @@ def clean_external_id(text: str | None) -> str | None:
 
 
 def printable(text: str, limit: int) -> str:
-    """For text that cannot be refused, such as a header: cut it, and drop what is unsafe."""
-    return without_unsafe(text[:limit])
+    """Cut text that cannot be refused, such as a header, to `limit`, and drop its unsafe characters."""
+    return _UNSAFE.sub("", text[:limit])
 
 
 def split_list(stored: str) -> tuple[str, ...]:
+    """The items of a list that is stored with commas, such as roles."""
     return tuple(stored.split(",")) if stored else ()

@@ -1,6 +1,6 @@
-"""Claims: what an app keeps on a user, and finds again at the top level of their access tokens.
+"""The users table and its queries, and the rules for claims.
 
-Users.
+Claims are what an app keeps on a user, and finds again at the top level of their access tokens.
 """
 
 import json
@@ -16,10 +16,12 @@ from authapp.errors import invalid
 from authapp.infra.database.connections import Condition, Moment, metadata, storable, upsert
 from authapp.infra.database.hot_statement import HotStatement
 
+ADMIN_ROLE = "admin"
+
 # As JSON in a token. With the most roles and a long email address, that still fits a cookie's 4,096 bytes.
 MAX_CLAIMS_BYTES = 1024
 # Well inside what other languages' JSON readers take.
-_MAX_DEPTH = 8
+_MAX_CLAIMS_DEPTH = 8
 
 _IN_OUR_TOKENS = ("iss", "aud", "sub", "sid", "client_id", "jti", "iat", "exp", "auth_time", "amr")
 _OF_THE_USER = ("email", "email_verified", "name", "roles", "external_id")
@@ -27,64 +29,6 @@ _OF_THE_USER = ("email", "email_verified", "name", "roles", "external_id")
 _IN_STANDARDS = ("nbf", "typ", "acr", "azp", "act", "cnf", "nonce")
 RESERVED_CLAIMS = frozenset((*_IN_OUR_TOKENS, *_OF_THE_USER, *_IN_STANDARDS))
 
-
-def clean_claims(claims: object) -> dict[str, Any]:
-    """A copy, as it will come back from storage."""
-    if claims is None:
-        return {}
-    if not isinstance(claims, Mapping):
-        raise invalid("claims", 'Claims are a JSON object, such as {"tenant": "acme"}.')
-    _check_nesting(claims, _MAX_DEPTH)
-    if reserved := sorted(RESERVED_CLAIMS.intersection(claims)):
-        raise invalid("claims", f"Reserved claim names cannot be used: {', '.join(reserved)}.")
-    try:
-        text = claims_as_json(claims)
-    except (TypeError, ValueError):
-        raise invalid(
-            "claims", "A claim holds only text, finite numbers, true, false, null, lists and objects."
-        ) from None
-    if text and len(text) > MAX_CLAIMS_BYTES:
-        raise invalid(
-            "claims", f"Claims take at most {MAX_CLAIMS_BYTES} bytes as JSON, and these take {len(text)}."
-        )
-    return claims_from_json(text)
-
-
-def claims_as_json(claims: Mapping[str, Any]) -> str | None:
-    """ASCII, as in a token, so its length is the room that it takes there."""
-    return (
-        json.dumps(dict(claims), separators=(",", ":"), allow_nan=False, sort_keys=True) if claims else None
-    )
-
-
-def claims_from_json(text: str | None) -> dict[str, Any]:
-    return json.loads(text) if text else {}
-
-
-def app_claims_in(token_claims: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in token_claims.items() if name not in RESERVED_CLAIMS}
-
-
-def _check_nesting(value: object, depth_left: int) -> None:
-    if isinstance(value, str) and any(
-        "\ud800" <= character <= "\udfff" for character in value[:MAX_CLAIMS_BYTES]
-    ):
-        raise invalid("claims", "A claim's text must be valid Unicode.")
-    if not isinstance(value, Mapping | list | tuple):
-        return
-    if not depth_left or len(value) > MAX_CLAIMS_BYTES:
-        raise invalid(
-            "claims", f"Claims take at most {MAX_CLAIMS_BYTES} bytes, nested at most {_MAX_DEPTH} deep."
-        )
-    if isinstance(value, Mapping):
-        if not all(isinstance(name, str) and name and not is_unsafe(name) for name in value):
-            raise invalid("claims", "A claim's name is one line of text.")
-        value = list(value.values())
-    for item in value:
-        _check_nesting(item, depth_left - 1)
-
-
-ADMIN_ROLE = "admin"
 
 table = sa.Table(
     "users",
@@ -121,7 +65,7 @@ sa.Index(
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """What a user is shown of their account."""
+    """The fields of an account that its owner and the app are shown."""
 
     id: str
     email: str
@@ -141,6 +85,8 @@ class Profile:
 
 @dataclass(frozen=True, slots=True)
 class User(Profile):
+    """An account with all its columns."""
+
     password_hash: str | None = field(default=None, repr=False)
     password_version: int = 0
     last_sign_in_at: float | None = None
@@ -150,7 +96,7 @@ _NAMES = table.c.keys()
 
 
 def from_row(row: Sequence[Any]) -> User:
-    """`row` has all the table's columns, in order."""
+    """Make a User from all the table's columns, in order."""
     fields = dict(zip(_NAMES, row, strict=True))
     return User(
         **{**fields, "roles": split_list(fields["roles"]), "claims": claims_from_json(fields["claims"])}
@@ -162,6 +108,7 @@ def as_row(user: User) -> dict[str, Any]:
 
 
 def as_columns(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn some of a User's fields into the values that are stored."""
     columns = dict(fields)
     if "roles" in fields:
         columns["roles"] = ",".join(fields["roles"])
@@ -187,18 +134,15 @@ def by_id(connection: sa.Connection, user_id: str, *, lock: bool = False) -> Use
 
 
 def by_email(connection: sa.Connection, email: str, *, lock: bool = False) -> User | None:
-    """`email` is as it was typed: of two accounts that differ only in spelling, that decides which is meant."""
+    """Find the user whom a typed email address means. Of accounts that differ only in spelling, the closest wins."""
     spellings = email_addresses.spellings(email)
-    query = sa.select(table.c.email).where(
-        table.c.email.in_([spellings[0], *storable(connection, spellings[1:])])
-    )
-    closest = min(connection.scalars(query), key=spellings.index, default=spellings[0])
+    is_one_of_them = table.c.email.in_([spellings[0], *storable(connection, spellings[1:])])
+    stored = connection.scalars(sa.select(table.c.email).where(is_one_of_them))
+    closest = min(stored, key=spellings.index, default=spellings[0])
     # Asked even when there is none, so that the time taken does not tell.
-    return _one(connection, table.c.email == closest, lock)
-
-
-def by_external_id(connection: sa.Connection, external_id: str) -> User | None:
-    return _one(connection, table.c.external_id == external_id, False)
+    query = table.select().where(table.c.email == closest)
+    row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
+    return from_row(row) if row else None
 
 
 def by_ids(connection: sa.Connection, user_ids: Collection[str]) -> dict[str, User]:
@@ -207,28 +151,27 @@ def by_ids(connection: sa.Connection, user_ids: Collection[str]) -> dict[str, Us
 
 
 def exists(connection: sa.Connection, stored_email: str, *, other_than: str) -> bool:
-    return _one(connection, (table.c.email == stored_email) & (table.c.id != other_than), False) is not None
-
-
-def _one(connection: sa.Connection, condition: Condition, lock: bool) -> User | None:
-    query = table.select().where(condition)
-    row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
-    return from_row(row) if row else None
+    """Whether a user besides the one with the id `other_than` has exactly this email address."""
+    found = sa.exists().where(table.c.email == stored_email, table.c.id != other_than)
+    return bool(connection.scalar(sa.select(found)))
 
 
 def emails(connection: sa.Connection, user_ids: Collection[str]) -> dict[str, str]:
-    return dict(
-        connection.execute(sa.select(table.c.id, table.c.email).where(table.c.id.in_(user_ids))).all()
-    )
+    rows = connection.execute(sa.select(table.c.id, table.c.email).where(table.c.id.in_(user_ids)))
+    return {row.id: row.email for row in rows}
 
 
 def lock_all(connection: sa.Connection, user_ids: sa.Select[str]) -> None:
+    """Lock many users in order of id, so that two such transactions cannot deadlock."""
     in_order = sa.select(table.c.id).where(table.c.id.in_(user_ids)).order_by(table.c.id)
     connection.execute(in_order.with_for_update(key_share=True)).all()
 
 
 def add(connection: sa.Connection, user: User) -> bool:
-    """False if the external id is taken, or the email address in this very spelling: ask `by_email` first."""
+    """Insert a user. Returns False if their external id is taken, or their email address in this very spelling.
+
+    Ask `by_email` first, for the other spellings.
+    """
     statement = upsert(connection, table).values(as_row(user)).on_conflict_do_nothing().returning(table.c.id)
     return bool(connection.execute(statement).all())
 
@@ -265,6 +208,62 @@ def another_admin_exists(connection: sa.Connection, user_id: str) -> bool:
 
 
 def owner_column(*, primary_key: bool = False, nullable: bool = False, index: bool = False) -> sa.Column[str]:
-    """The `user_id` of a row that is deleted with its user."""
+    """The `user_id` column of a table whose rows are deleted with their user."""
     owner = sa.ForeignKey(table.c.id, ondelete="CASCADE")
     return sa.Column("user_id", sa.Text, owner, primary_key=primary_key, nullable=nullable, index=index)
+
+
+def clean_claims(claims: object) -> dict[str, Any]:
+    """Check claims, and return a copy as it will come back from storage."""
+    if claims is None:
+        return {}
+    if not isinstance(claims, Mapping):
+        raise invalid("claims", 'Claims are a JSON object, such as {"tenant": "acme"}.')
+    _check_claim(claims, _MAX_CLAIMS_DEPTH)
+    if reserved := sorted(RESERVED_CLAIMS.intersection(claims)):
+        raise invalid("claims", f"Reserved claim names cannot be used: {', '.join(reserved)}.")
+    try:
+        text = claims_as_json(claims)
+    except (TypeError, ValueError):
+        raise invalid(
+            "claims", "A claim holds only text, finite numbers, true, false, null, lists and objects."
+        ) from None
+    if text and len(text) > MAX_CLAIMS_BYTES:
+        raise invalid(
+            "claims", f"Claims take at most {MAX_CLAIMS_BYTES} bytes as JSON, and these take {len(text)}."
+        )
+    return claims_from_json(text)
+
+
+def claims_as_json(claims: Mapping[str, Any]) -> str | None:
+    """Claims as they are stored. The text is ASCII, as in a token, so its length is the room that it takes there."""
+    if not claims:
+        return None
+    return json.dumps(dict(claims), separators=(",", ":"), allow_nan=False, sort_keys=True)
+
+
+def claims_from_json(text: str | None) -> dict[str, Any]:
+    return json.loads(text) if text else {}
+
+
+def app_claims_in(token_claims: Mapping[str, Any]) -> dict[str, Any]:
+    """The app's own claims among those of an access token."""
+    return {name: value for name, value in token_claims.items() if name not in RESERVED_CLAIMS}
+
+
+def _check_claim(value: object, depth_left: int) -> None:
+    if isinstance(value, str) and any(
+        "\ud800" <= character <= "\udfff" for character in value[:MAX_CLAIMS_BYTES]
+    ):
+        raise invalid("claims", "A claim's text must be valid Unicode.")
+    if not isinstance(value, Mapping | list | tuple):
+        return
+    if not depth_left or len(value) > MAX_CLAIMS_BYTES:
+        limits = f"{MAX_CLAIMS_BYTES} bytes, nested at most {_MAX_CLAIMS_DEPTH} deep"
+        raise invalid("claims", f"Claims take at most {limits}.")
+    if isinstance(value, Mapping):
+        if not all(isinstance(name, str) and name and not is_unsafe(name) for name in value):
+            raise invalid("claims", "A claim's name is one line of text.")
+        value = list(value.values())
+    for item in value:
+        _check_claim(item, depth_left - 1)

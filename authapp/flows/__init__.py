@@ -1,4 +1,4 @@
-"""One file for each thing a user or an operator can intend. A flow owns its transaction.
+"""What a user or an operator can set out to do. Each such function is a flow, and owns its transaction.
 
-JSON routes, pages and commands all call these, so every way in has the same checks.
+The JSON routes, the pages, the commands and the Python API all call these, so every caller meets the same checks.
 """

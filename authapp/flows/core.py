@@ -1,10 +1,6 @@
-"""The long-lived parts that flows work with.
+"""What every flow is built from: the services, the transaction, and the interface of a sign-in method.
 
-One transaction of a flow: its changes, with the events and mail they cause, commit together.
-
-Lock the user before anything else. One order of locks is what keeps flows from deadlocking.
-
-What the pipeline asks of a way to prove who you are. The ways themselves are in authapp/methods.
+The three share a file because each refers to the others. The methods themselves are in authapp/methods.
 """
 
 from abc import ABC, abstractmethod
@@ -48,6 +44,8 @@ from authapp.settings import Settings
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Services:
+    """The long-lived parts of one app, which `create_app` builds once."""
+
     settings: Settings
     database: Database
     blacklist: Blacklist | None
@@ -71,11 +69,18 @@ class Services:
 
 @dataclass(slots=True)
 class Transaction:
+    """One transaction of a flow, in which its changes commit together with their events, mail and webhooks.
+
+    Lock the user before anything else. One order of locks is what keeps flows from deadlocking.
+    """
+
     services: Services
     connection: sa.Connection
     client: Client
     now: float
+    # The operator who is acting, or None for an account's own holder.
     actor: str | None
+    # Blacklist entries, which reach Redis after the commit.
     revoked: dict[str, float] = field(default_factory=dict)
     kept_refusal: Refusal | None = None
     # Steps outside the database, which must not happen unless the transaction commits.
@@ -83,12 +88,12 @@ class Transaction:
     signals: list[Announcement] = field(default_factory=list)
 
     def after_commit(self, refusal: Refusal) -> Refusal:
-        """`raise tx.after_commit(...)` keeps the changes so far, such as a failed attempt or a revocation."""
+        """Make a refusal commit the changes so far, such as a failed attempt: `raise tx.after_commit(...)`."""
         self.kept_refusal = refusal
         return refusal
 
     def signed_in(self, identity: Identity, *, lock_session: bool = False) -> tuple[User, Session]:
-        """Lock the user, and make sure that no sign-out has overtaken this request."""
+        """Lock and return the user with their session. Refuse if a sign-out has overtaken this request."""
         user = users.by_id(self.connection, identity.user_id, lock=True)
         session = sessions.by_id(self.connection, identity.session_id, lock=lock_session)
         if not (user and user.is_active and session and session.is_live(self.now)):
@@ -96,12 +101,18 @@ class Transaction:
         return user, session
 
     def recently_signed_in(self, identity: Identity) -> User:
+        """Lock and return the user, who must have signed in or re-authenticated within REAUTH_WINDOW."""
         user, _ = self.signed_in(identity)
         require_recent_sign_in(identity.auth_time, self.services.settings.reauth_window, self.now)
         return user
 
     def use_limits(self, *buckets: Bucket) -> None:
+        """Count one attempt in each bucket, or refuse if one of them is full."""
         self.services.limiter.use(self.connection, buckets, self.now)
+
+    def use_limit_if_free(self, bucket: Bucket) -> bool:
+        """Count one attempt and return True, unless the bucket is full."""
+        return self.services.limiter.use_if_free(self.connection, [bucket], self.now)
 
     def record(
         self,
@@ -111,18 +122,23 @@ class Transaction:
         session: Session | None = None,
         detail: str | None = None,
     ) -> None:
+        """Add an event to the log, with the device and IP address of this request."""
         device = session.device_name if session else self._client_device()
         session_id = session.id if session else None
         event = Event(kind.value, self.now, user_id, session_id, device, self.client.ip, self.actor, detail)
         audit.add(self.connection, [event])
 
+    def record_lasting(self, kind: EventKind, detail: str) -> None:
+        """Add an event that outlasts the account that caused it, and so names no user, device or IP address."""
+        audit.add(self.connection, [Event(kind.value, self.now, None, actor=self.actor, detail=detail)])
+
     def announce(self, change: Change, user: Profile, session: Session | None = None) -> None:
-        """Tell the app, if this transaction commits."""
+        """Tell the app of a change, by signal and webhook, if this transaction commits."""
         if self._is_heard(change):
             self._publish([Announcement(change, user, session)])
 
     def update_user(self, user: User, **fields: Any) -> User:
-        """Store and announce new values for the user's Profile, and end what they end. The caller holds its lock."""
+        """Store and announce new values of Profile fields, and end what the change ends. Lock the user first."""
         changed = replace(user, **fields)
         # Compared as stored, since in Python a claim of 1 equals one of True.
         if users.as_row(changed) != users.as_row(user):
@@ -139,7 +155,7 @@ class Transaction:
         """End all that `cause` ends, by the table in domain/endings.py. Returns how many sessions that was."""
         ends = endings.RULES[cause]
         if user.is_admin and ends.sessions:
-            # What they are doing as an administrator is then either done, and seen here, or will be refused.
+            # Wait for any action that they are taking as an administrator. A later one will be refused.
             lock(self.connection, "administrators")
         self.end_unfinished(cause, user.id)
         if ends.known_browsers:
@@ -163,7 +179,10 @@ class Transaction:
         one_time.discard(self.connection, user_id, [each for each in one_time.Purpose if getattr(ends, each)])
 
     def end_sessions(self, condition: Condition, reason: EndReason) -> int:
-        """`condition` is asked again afterwards, so it must not depend on whether a session has ended."""
+        """End the sessions that meet `condition`, and return how many that was.
+
+        The condition is used again afterwards, so it must not depend on whether a session has ended.
+        """
         # Expiry is the one reason that ends sessions which are already over.
         ending = condition if reason is EndReason.EXPIRED else condition & sessions.may_be_live(self.now)
         ended = sessions.end(self.connection, ending, reason, self.now)
@@ -175,6 +194,7 @@ class Transaction:
         return len(ended)
 
     def replace_sessions_in_browser(self, device_digest: str) -> list[Session]:
+        """End and return the sessions of a browser that is signing in again."""
         ended = sessions.end_in_browser(self.connection, device_digest, self.now)
         self._note_endings(ended)
         if self.services.blacklist:
@@ -183,11 +203,11 @@ class Transaction:
         return ended
 
     def send_mail(self, template: str, user: User, *, to: str | None = None, **context: str | None) -> None:
-        """Queue a message. It can name the request that caused it, or say that an administrator did."""
+        """Queue a message to the user, which says where the request came from, or that an operator made it."""
         if not user.email_verified and "link" not in context:
             # Anyone can register someone else's email address, and then set off alerts.
             bucket = limits.ALERTS_PER_UNCONFIRMED_RECIPIENT.of(user.email, template)
-            if not self.services.limiter.use_if_free(self.connection, [bucket], self.now):
+            if not self.use_limit_if_free(bucket):
                 return
         # An operator's device and IP address, or their backend's, are not the owner's business.
         facts: dict[str, str | None] = {"by_admin": "yes"} if self.actor else self.origin()
@@ -199,32 +219,31 @@ class Transaction:
         )
 
     def origin(self) -> dict[str, str | None]:
-        """The request's device and place, for a message."""
+        """The request's device and place, as variables for a message."""
         ip = self.client.ip
         place = self.services.geoip.locate(ip)
         return {"device": self._client_device(), "place": f"{place} ({ip})" if place else ip}
 
     def _withdraw(self, condition: Condition) -> list[str]:
-        """Remove invitations, and return their email addresses. The events outlast the user, so they name no IP."""
+        """Remove invitations, and return their email addresses."""
         emails = [each.email for each in invitations.remove(self.connection, condition)]
-        kind = EventKind.INVITATION_WITHDRAWN.value
-        audit.add(
-            self.connection, [Event(kind, self.now, None, actor=self.actor, detail=each) for each in emails]
-        )
+        for email in emails:
+            self.record_lasting(EventKind.INVITATION_WITHDRAWN, email)
         return emails
 
     def _note_endings(self, ended: Sequence[Session]) -> None:
         self.revoked.update(revocations.add(self.connection, ended, self.now))
-        audit.add(self.connection, [self._ending(session) for session in ended])
+        audit.add(self.connection, [self._event_of_ending(session) for session in ended])
         if ended and self._is_heard(Change.SESSION_ENDED):
             owners = users.by_ids(self.connection, {session.user_id for session in ended})
             self._publish([Announcement(Change.SESSION_ENDED, owners[each.user_id], each) for each in ended])
 
     def _is_heard(self, change: Change) -> bool:
+        """Whether anything listens for this kind of change."""
         return bool(self.services.webhook_receiver) or self.services.host_app.listens_for(change)
 
     def _publish(self, announcements: Sequence[Announcement]) -> None:
-        """Every announcement passes through here, inside the transaction."""
+        """Queue webhooks now, and keep the signals for after the commit."""
         self.signals.extend(announcements)
         if self.services.webhook_receiver:
             webhooks.add(self.connection, self.services.mail_vault, announcements, self.now)
@@ -233,7 +252,7 @@ class Transaction:
         is_request = self.client.ip or self.client.user_agent
         return self.client.device.label if is_request else None
 
-    def _ending(self, session: Session) -> Event:
+    def _event_of_ending(self, session: Session) -> Event:
         return Event(
             kind=EventKind.SESSION_ENDED.value,
             occurred_at=session.ended_at or self.now,
@@ -250,6 +269,7 @@ class Transaction:
 def begin(
     services: Services, client: Client, *, actor: str | None = None, now: float | None = None
 ) -> Iterator[Transaction]:
+    """Run a transaction. Once it has committed, tell Redis, take the steps in `afterwards`, and send the signals."""
     with services.database.transaction() as connection:
         tx = Transaction(services, connection, client, now or clock.now(), actor)
         try:
@@ -279,7 +299,7 @@ Fields = Mapping[str, str]
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Authentication:
-    """A method's word that a request is from this user, whose row is locked."""
+    """A method's finding that a request is from this user, whose row it has locked."""
 
     user: User
     # The values for the token's `amr` claim.
@@ -297,7 +317,7 @@ Check = Callable[[Transaction], Authentication]
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Offer:
-    """A second factor for someone to set up while signing in, as REQUIRE_MFA makes them."""
+    """A second factor that someone is asked to set up while signing in, under REQUIRE_MFA."""
 
     # Kept with the waiting sign-in, so it has to be sealed.
     state: str
@@ -305,6 +325,8 @@ class Offer:
 
 
 class Method(ABC):
+    """A way to show who you are, such as a password or a passkey, as the flows see it."""
+
     # Names its folder under templates/methods.
     name: str
     # The field whose presence in a form means that this method is being tried.
@@ -326,7 +348,7 @@ class Method(ABC):
 
     @property
     def is_way_in(self) -> bool:
-        """A method that begins sign-ins through routes of its own, and not by `check`, overrides this."""
+        """Whether it can begin a sign-in. A method that does so by routes of its own overrides this."""
         return self.is_first_step
 
     @abstractmethod
@@ -334,24 +356,30 @@ class Method(ABC):
         """A query for the ids of the users who have it."""
 
     @abstractmethod
-    def remove(self, tx: Transaction, user: User) -> None: ...
+    def remove(self, tx: Transaction, user: User) -> None:
+        """Delete all that the user has of it."""
 
     def check(self, services: Services, client: Client, fields: Fields, identity: Identity | None) -> Check:
-        """Slow work, such as hashing, belongs here, before the transaction. A re-authentication has an `identity`."""
+        """Do the slow part of a first step, such as hashing, and return the part that needs the transaction.
+
+        `identity` is set for a re-authentication.
+        """
         raise NotImplementedError
 
     def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication | None:
-        """None if it is wrong. The pipeline limits and records the attempts."""
+        """Check a second step, and return None if it is wrong. The pipeline limits and records the attempts."""
         return None
 
     def offer(self, services: Services) -> Offer | None:
+        """Begin a set-up during a sign-in, if this method can be set up that way."""
         return None
 
     def describe_offer(self, services: Services, user: User, state: str) -> dict[str, str] | None:
-        """What the user needs in order to set it up. None for a `state` that is not this method's."""
+        """What the user needs for the set-up, such as a secret. None if `state` is another method's."""
         return None
 
     def accept_offer(self, tx: Transaction, user: User, state: str, fields: Fields) -> Authentication | None:
+        """Finish the set-up that `offer` began, and return None if the answer is wrong."""
         return None
 
     def lets_in(self, tx: Transaction, user: User) -> bool:
@@ -363,29 +391,31 @@ class Method(ABC):
         return True
 
     def cancel_set_up(self, connection: sa.Connection, user_id: str | None) -> None:  # noqa: B027
-        """Forget what is stored but not yet confirmed: one user's, or with no `user_id` everyone's."""
+        """Forget a set-up that is not yet confirmed: one user's, or with no `user_id` everyone's."""
 
     def withdraw(self, tx: Transaction, user: User) -> None:
         """Stop it from being a way in, since it may be a squatter's. A second factor has to stay one."""
         self.remove(tx, user)
 
     def check_settings(self, services: Services) -> Sequence[Finding]:
-        """For `authapp check`."""
+        """Try its settings, for `authapp check`."""
         return ()
 
     def adopt(self, tx: Transaction, secrets: Mapping[str, str]) -> None:
         """Give new users the secrets that they had in another system, by user id."""
         raise NotImplementedError
 
-    def is_held_by(self, connection: sa.Connection, user_id: str) -> bool:
+    def held_by(self, user_id: str | sa.Column[str]) -> sa.Exists:
+        """The condition that this user has it."""
         holders = self.holders()
-        return bool(
-            connection.scalar(sa.select(holders.where(holders.selected_columns[0] == user_id).exists()))
-        )
+        return holders.where(holders.selected_columns[0] == user_id).exists()
+
+    def is_held_by(self, connection: sa.Connection, user_id: str) -> bool:
+        return bool(connection.scalar(sa.select(self.held_by(user_id))))
 
 
 def first_step_for(methods: Sequence[Method], fields: Fields) -> Method:
-    """A form with no method's field goes to the first, which says what is missing."""
+    """The method that a form is for. With no method's field in it, the first method, which says what is missing."""
     able = [method for method in methods if method.is_first_step]
     return next((method for method in able if method.field in fields), able[0])
 
@@ -395,7 +425,7 @@ def has_second_factor(methods: Sequence[Method], connection: sa.Connection, user
 
 
 def second_steps(methods: Sequence[Method], connection: sa.Connection, user_id: str) -> list[Method]:
-    """What the user can answer a second step with. Empty if they are not asked for one."""
+    """The methods with which the user can answer a second step. Empty if they are not asked for one."""
     factors = [each for each in methods if each.is_second_factor and each.is_held_by(connection, user_id)]
     backups = (each for each in methods if each.is_backup and each.is_held_by(connection, user_id))
     return [*factors, *backups] if factors else []

@@ -13,7 +13,6 @@ from flask.typing import ResponseReturnValue
 
 from authapp.binding import incidents
 from authapp.domain import audit, ids
-from authapp.domain.audit import EventFilter
 from authapp.domain.email_addresses import clean_email
 from authapp.domain.users import ADMIN_ROLE
 from authapp.domain.webhooks import KEEP_DAYS
@@ -22,7 +21,7 @@ from authapp.flows.account import credentials, invitations, own_account
 from authapp.flows.core import Services
 from authapp.flows.operator import administer, lookup, overview, webhooks
 from authapp.flows.operator.administer import Operator
-from authapp.flows.operator.lookup import UserFilter
+from authapp.flows.operator.lookup import EventFilter, UserFilter
 from authapp.flows.operator.overview import DAY_SECONDS
 from authapp.flows.sessions import sign_out_everyone
 from authapp.web import method

@@ -197,10 +197,7 @@ def test_commands_and_search_follow(site, settings):
         assert [user["email"] for user in authapp.json("users", "list", text)] == [email]
         for start_only in (True, False):
             wanted = lookup.UserFilter(text, start_only=start_only)
-            with site.services.database.read() as connection:
-                assert [
-                    user.email for user in lookup.matching_users(connection, wanted, limit=9, offset=0)
-                ] == [email]
+            assert [user.email for user in lookup.find_users(site.services, wanted, limit=9)] == [email]
 
 
 @sqlite_only

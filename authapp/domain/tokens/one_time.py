@@ -1,4 +1,4 @@
-"""Tokens that work once: the links in mail, and the step between a password and its code."""
+"""Tokens that work once: the links in mail, and a sign-in that waits for its second step."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Purpose(StrEnum):
     SECOND_STEP = "second_step"
 
 
-LIFETIMES = {
+_LIFETIMES = {
     Purpose.VERIFY_EMAIL: 24 * 3600,
     Purpose.CHANGE_EMAIL: 3600,
     Purpose.RESET_PASSWORD: 3600,
@@ -44,14 +44,10 @@ class OneTimeToken:
 
 
 def issue(connection: sa.Connection, purpose: Purpose, user_id: str, now: float, **data: object) -> str:
+    """Return a new token. Only its digest is stored, with `data`."""
     token = ids.new_secret()
-    values = {
-        "user_id": user_id,
-        "purpose": purpose.value,
-        "data": data,
-        "expires_at": now + LIFETIMES[purpose],
-    }
-    connection.execute(table.insert().values(digest=ids.digest(token), **values))
+    values = {"digest": ids.digest(token), "user_id": user_id, "purpose": purpose.value, "data": data}
+    connection.execute(table.insert().values(expires_at=now + _LIFETIMES[purpose], **values))
     return token
 
 

@@ -1,7 +1,4 @@
-"""What follows when an account gains or loses a way to sign in, whichever method it is.
-
-What follows when an account gains or loses a second factor, whichever method it is.
-"""
+"""What follows when an account gains or loses a way in or a second factor, whichever method it is."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,7 +16,7 @@ from authapp.flows.core import Method, Services, Transaction, begin, has_second_
 def removing_way_in(
     services: Services, client: Client, identity: Identity
 ) -> Iterator[tuple[Transaction, User]]:
-    """Every removal by an owner happens in here, and is rolled back if it leaves them no way in.
+    """The transaction in which an owner removes a way in. It is rolled back if it leaves them none.
 
     The user is locked, so two removals at once cannot each count on the other's way in.
     """
@@ -31,24 +28,21 @@ def removing_way_in(
 
 
 def note_way_in_added(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
-    """`what` is such as "a passkey". `name` tells it from others of its kind."""
-    _note(tx, user, EventKind.WAY_IN_ADDED, what, name)
+    """Record and mail a new way in. `what` is such as "a passkey", and `name` tells it from others of its kind."""
+    _note_way_in(tx, user, EventKind.WAY_IN_ADDED, what, name)
 
 
 def note_way_in_removed(tx: Transaction, user: User, what: str, name: str | None = None) -> None:
-    # A sign-in that it began must not be finished.
+    """Record and mail the removal of a way in, and end any waiting sign-in, which it may have begun."""
     tx.end(Cause.WAY_IN_REMOVED, user)
-    _note(tx, user, EventKind.WAY_IN_REMOVED, what, name)
+    _note_way_in(tx, user, EventKind.WAY_IN_REMOVED, what, name)
 
 
-def _note(tx: Transaction, user: User, kind: EventKind, what: str, name: str | None) -> None:
+def _note_way_in(tx: Transaction, user: User, kind: EventKind, what: str, name: str | None) -> None:
     tx.record(kind, user.id, detail=f"{what} ({name})" if name else what)
     # Without the name, or a stranger who registered this email address could put words in the mail.
     change = "added" if kind is EventKind.WAY_IN_ADDED else "removed"
     tx.send_mail("way_in_changed", user, change=change, what=what)
-
-
-_ANOTHER_REMAINS = "another_remains"
 
 
 def is_two_step_on(services: Services, user_id: str) -> bool:
@@ -57,7 +51,7 @@ def is_two_step_on(services: Services, user_id: str) -> bool:
 
 
 def note_second_factor_added(tx: Transaction, user: User, what: str) -> None:
-    """`what` is such as "an authenticator app"."""
+    """Record and mail a new second factor. `what` is such as "an authenticator app"."""
     # A waiting sign-in that was offered another factor could otherwise replace this one.
     tx.end(Cause.SECOND_FACTOR_CHANGED, user)
     tx.record(EventKind.MFA_ENABLED, user.id, detail=what)
@@ -65,7 +59,7 @@ def note_second_factor_added(tx: Transaction, user: User, what: str) -> None:
 
 
 def remove_second_factor(services: Services, client: Client, identity: Identity, name: str) -> None:
-    """The owner removes the method of that name, which is a second factor and no way in."""
+    """Remove the owner's second factor of that method, which is not also a way in."""
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
         _remove(tx, user, [method for method in services.methods if method.name == name])
@@ -73,29 +67,25 @@ def remove_second_factor(services: Services, client: Client, identity: Identity,
 
 
 def remove_all_second_factors(tx: Transaction, user: User) -> bool:
-    """Remove every second factor. False if there was none."""
+    """Turn two-step sign-in off. Returns whether it was on."""
     return _remove(tx, user, [method for method in tx.services.methods if method.is_second_factor])
 
 
 def refuse_if_second_factor_required(tx: Transaction, user: User) -> None:
-    """After an owner's removal, which the refusal rolls back."""
-    if tx.services.settings.require_mfa and not has_second_factor(
-        tx.services.methods, tx.connection, user.id
-    ):
-        raise Refusal(
-            "forbidden", "This site requires a second factor. You can replace it, but not remove it."
-        )
+    """Refuse, and so roll back, a removal that has left the owner no second factor under REQUIRE_MFA."""
+    if tx.services.settings.require_mfa and not _has_second_factor(tx, user):
+        raise Refusal(message="This site requires a second factor. You can replace it, but not remove it.")
 
 
 @contextmanager
 def removing_second_factor(tx: Transaction, user: User) -> Iterator[None]:
-    """Every removal of a second factor happens in here. The backups go with the last one.
+    """Surround every removal of a second factor. Backups, such as recovery codes, go with the last one.
 
-    It is refused if sign-in would then demand a second step that nothing can answer.
+    The removal is refused if sign-in would then demand a second step that nothing can answer.
     """
     could_pass = _can_pass_second_step(tx, user)
     yield
-    if not has_second_factor(tx.services.methods, tx.connection, user.id):
+    if not _has_second_factor(tx, user):
         for backup in (method for method in tx.services.methods if method.is_backup):
             backup.remove(tx, user)
     if could_pass and not _can_pass_second_step(tx, user):
@@ -104,6 +94,10 @@ def removing_second_factor(tx: Transaction, user: User) -> Iterator[None]:
             "Without it, signing in would ask for a second factor that no longer works here, such as a passkey "
             "for another domain. Remove that one first.",
         )
+
+
+def _has_second_factor(tx: Transaction, user: User) -> bool:
+    return has_second_factor(tx.services.methods, tx.connection, user.id)
 
 
 def _can_pass_second_step(tx: Transaction, user: User) -> bool:
@@ -117,8 +111,8 @@ def _remove(tx: Transaction, user: User, factors: Sequence[Method]) -> bool:
         for factor in factors:
             factor.remove(tx, user)
     if had_one:
-        is_off = not has_second_factor(tx.services.methods, tx.connection, user.id)
+        is_off = not _has_second_factor(tx, user)
         tx.end(Cause.SECOND_FACTOR_CHANGED, user)
-        tx.record(EventKind.MFA_DISABLED, user.id, detail=None if is_off else _ANOTHER_REMAINS)
+        tx.record(EventKind.MFA_DISABLED, user.id, detail=None if is_off else "another_remains")
         tx.send_mail("second_factor_changed", user, change="off" if is_off else "fewer")
     return had_one

@@ -1,6 +1,6 @@
-"""Invite someone by mail to make an account, whether or not registration is open.
+"""Invite someone by mail to make an account, whether or not registration is open, and accept an invitation.
 
-Make one's account through an invitation. Any method can provide the way in, as at registration.
+Any method can provide the new account's way in, as at registration.
 """
 
 from collections.abc import Iterable, Mapping
@@ -17,8 +17,8 @@ from authapp.domain.invitations import Invitation
 from authapp.domain.text import clean_name, clean_roles
 from authapp.domain.users import User, clean_claims
 from authapp.errors import Refusal
-from authapp.flows.core import Services, Transaction, begin
-from authapp.flows.operator.administer import Operator, check_operator, email_taken
+from authapp.flows.core import Services, begin
+from authapp.flows.operator.administer import Operator, email_taken, operating
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in.pipeline import SessionOptions
@@ -36,23 +36,26 @@ def invite(
     claims: Mapping[str, Any] | None = None,
     next_url: str | None = None,
 ) -> Invitation:
-    """An earlier link to this email address stops working, since it may carry other roles."""
+    """Mail an invitation. An earlier link to this email address stops working, since it may carry other roles."""
     cleaned = clean_email(email), clean_name(name), clean_roles(roles), clean_claims(claims)
-    with begin(services, operator.client, actor=operator.actor) as tx:
-        check_operator(tx, operator, is_sensitive=True)
+    with operating(services, operator, is_sensitive=True) as tx:
         invitation = Invitation(*cleaned, next_url, operator.actor, tx.now + invitations.LIFETIME)
         if users.by_email(tx.connection, email):
             raise email_taken(invitation.email)
         tx.use_limits(limits.MAIL_PER_RECIPIENT.of("invitation", folded(invitation.email)))
-        _send_link(tx, invitation.email, invitations.issue(tx.connection, invitation))
+        token = invitations.issue(tx.connection, invitation)
+        link = f"{services.composer.public_url()}/account/accept-invitation?token={token}"
+        vault = services.mail_vault
+        mail.add(
+            tx.connection, vault, "invitation", invitation.email, {"link": link}, user_id=None, now=tx.now
+        )
         tx.record(EventKind.USER_INVITED, None, detail=invitation.email)
         return invitation
 
 
 def withdraw(services: Services, operator: Operator, email: str) -> None:
     email = clean_email(email)
-    with begin(services, operator.client, actor=operator.actor) as tx:
-        check_operator(tx, operator)
+    with operating(services, operator) as tx:
         if not (removed := invitations.remove(tx.connection, invitations.sent_to(email))):
             raise Refusal("not_found", f"No invitation to {email} is waiting. It may have been accepted.")
         tx.record(EventKind.INVITATION_WITHDRAWN, None, detail=removed[0].email)
@@ -63,14 +66,8 @@ def waiting(services: Services, *, limit: int, offset: int) -> list[Invitation]:
         return invitations.find(connection, clock.now(), limit=limit, offset=offset)
 
 
-def _send_link(tx: Transaction, email: str, token: str) -> None:
-    link = f"{tx.services.composer.public_url()}/account/accept-invitation?token={token}"
-    vault = tx.services.mail_vault
-    mail.add(tx.connection, vault, "invitation", email, {"link": link}, user_id=None, now=tx.now)
-
-
 def look_up(services: Services, token: str) -> Invitation:
-    """Look without spending, as a mail scanner's GET must."""
+    """The open invitation that a link is for. It is not spent, since a mail scanner may be the one who asks."""
     with services.database.read() as connection:
         invitation = _find(connection, token)
         if users.by_email(connection, invitation.email):
@@ -83,14 +80,20 @@ def look_up(services: Services, token: str) -> Invitation:
 def accept(
     services: Services, client: Client, token: str, name: str | None, options: SessionOptions, way_in: WayIn
 ) -> Grant:
-    """`name` is None to keep the invitation's."""
+    """Create the invited account and sign it in. With `name` None, it has the invitation's name."""
     invitation, options = look_up(services, token), options.cleaned()
     name = invitation.name if name is None else clean_name(name)
-    attach = way_in(invitation.email)
+    email = invitation.email
+    attach = way_in(email)
     with begin(services, client) as tx:
         if not invitations.remove(tx.connection, invitations.with_token(token) & invitations.is_open(tx.now)):
             raise _no_longer_open()
-        user = _add_user(tx, invitation, name)
+        # The link came to this email address, which verifies it.
+        user = User(ids.new_id(), email, name, invitation.roles, True, True, tx.now, claims=invitation.claims)
+        # An existing account gains nothing: whoever registered it may not be the one who was invited.
+        if users.by_email(tx.connection, email) or not users.add(tx.connection, user):
+            raise Refusal("email_taken")
+        audit.attach_invitations(tx.connection, email, user.id)
         authentication = attach(tx, user)
         tx.record(EventKind.REGISTERED, user.id, detail="invited")
         tx.announce(Change.USER_REGISTERED, user)
@@ -101,17 +104,6 @@ def _find(connection: sa.Connection, token: str) -> Invitation:
     if not (found := invitations.find(connection, clock.now(), invitations.with_token(token), limit=1)):
         raise _no_longer_open()
     return found[0]
-
-
-def _add_user(tx: Transaction, invitation: Invitation, name: str | None) -> User:
-    # The link came to this email address, which verifies it.
-    email = invitation.email
-    user = User(ids.new_id(), email, name, invitation.roles, True, True, tx.now, claims=invitation.claims)
-    # An existing account gains nothing: whoever registered it may not be the one who was invited.
-    if users.by_email(tx.connection, email) or not users.add(tx.connection, user):
-        raise Refusal("email_taken")
-    audit.attach_invitations(tx.connection, email, user.id)
-    return user
 
 
 def _no_longer_open() -> Refusal:

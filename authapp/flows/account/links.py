@@ -1,10 +1,6 @@
-"""Mail a one-time link, and open a one-time token.
+"""One-time links in mail: making and opening them, and the flows that verify or change an email address by one.
 
-Change one's own name.
-
-Prove that the account's email address reaches its owner.
-
-Move the account to another email address, once a link sent there has been opened.
+The link that resets a password is the password method's, which uses the same helpers.
 """
 
 import sqlalchemy as sa
@@ -29,9 +25,14 @@ _PAGES = {
     Purpose.CHANGE_EMAIL: "/account/confirm-email",
     Purpose.RESET_PASSWORD: "/account/reset-password",
 }
+_CONTESTED = (
+    "This email address was registered more than once, so the account's password may be someone else's. "
+    'Choose a new one through "Forgot your password?". That confirms the email address too.'
+)
 
 
 def new_link(tx: Transaction, purpose: Purpose, user: User, **data: object) -> str:
+    """Issue a one-time token that holds `data`, and return the URL of the page that opens it."""
     # Kept with the token: it then works in any browser, and a stranger cannot put words of theirs in the mail.
     if tx.client.next_url:
         data["next"] = tx.client.next_url
@@ -40,7 +41,7 @@ def new_link(tx: Transaction, purpose: Purpose, user: User, **data: object) -> s
 
 
 def mail_buckets(tx: Transaction, purpose: Purpose, recipient: str) -> list[limits.Bucket]:
-    """Counted the same whether or not any mail is sent.
+    """The limits on asking for a link, which are counted the same whether or not any mail is sent.
 
     Each purpose has its own count, so a stranger can use up someone's reset links only by sending them good ones.
     """
@@ -51,7 +52,7 @@ def mail_buckets(tx: Transaction, purpose: Purpose, recipient: str) -> list[limi
 
 
 def owner_of_link(services: Services, purpose: Purpose, token: str) -> User:
-    """Look without spending, as a mail scanner's GET must."""
+    """The user whom a link is for. It is not spent, since a mail scanner may be the one who asks."""
     with services.database.read() as connection:
         found = one_time.find(connection, purpose, token, clock.now())
         user = users.by_id(connection, found.user_id) if found else None
@@ -68,6 +69,7 @@ def next_of_link(services: Services, purpose: Purpose, token: str) -> str | None
 
 
 def is_signed_in_here(services: Services, client: Client, owner: User) -> bool:
+    """Whether this browser's latest session is the owner's, and is live."""
     with services.database.read() as connection:
         session = sessions.latest_in_browser(connection, client.device_digest)
     return session is not None and session.user_id == owner.id and session.is_live(clock.now())
@@ -76,7 +78,7 @@ def is_signed_in_here(services: Services, client: Client, owner: User) -> bool:
 def open_token(
     tx: Transaction, purpose: Purpose, token: str, code: str = "link_invalid"
 ) -> tuple[User, OneTimeToken]:
-    """Lock the token's user. The caller spends the token."""
+    """Find a one-time token and lock its user, or refuse with `code`. The caller spends the token."""
     found = one_time.find(tx.connection, purpose, token, tx.now)
     user = users.by_id(tx.connection, found.user_id, lock=True) if found else None
     # Looked up again under the lock, since a parallel request may have spent it meanwhile.
@@ -85,26 +87,14 @@ def open_token(
     return user, found
 
 
-def refuse_for_good(tx: Transaction, token: OneTimeToken, refusal: Refusal) -> Refusal:
-    """Spend a token that is refused for a reason which may pass, so that it cannot come back to life."""
-    one_time.spend(tx.connection, token)
-    return tx.after_commit(refusal)
-
-
-_CONTESTED = (
-    "This email address was registered more than once, so the account's password may be someone else's. "
-    'Choose a new one through "Forgot your password?". That confirms the email address too.'
-)
-
-
 def send_verification(tx: Transaction, user: User) -> None:
     tx.send_mail("verify_email", user, link=new_link(tx, Purpose.VERIFY_EMAIL, user))
 
 
 def send_verification_unless_limited(tx: Transaction, user: User) -> None:
+    """Send a verification link that nobody asked for, unless too many have gone to this email address."""
     # Not the buckets that answer 429: what is left in those would tell a stranger that a link went out.
-    bucket = limits.MAIL_PER_RECIPIENT.of("unasked", folded(user.email))
-    if tx.services.limiter.use_if_free(tx.connection, [bucket], tx.now):
+    if tx.use_limit_if_free(limits.MAIL_PER_RECIPIENT.of("unasked", folded(user.email))):
         send_verification(tx, user)
 
 
@@ -120,7 +110,7 @@ def verify_email(services: Services, client: Client, token: str) -> None:
     with begin(services, client) as tx:
         user, link = open_token(tx, Purpose.VERIFY_EMAIL, token)
         if squatting.is_contested(tx, user):
-            raise refuse_for_good(tx, link, Refusal("link_invalid", _CONTESTED))
+            raise _refuse_for_good(tx, link, Refusal("link_invalid", _CONTESTED))
         tx.end(Cause.VERIFICATION_LINK_USED, user)
         if not user.email_verified:
             squatting.note_confirmed(tx, tx.update_user(user, email_verified=True))
@@ -128,7 +118,10 @@ def verify_email(services: Services, client: Client, token: str) -> None:
 
 
 def request_email_change(services: Services, client: Client, identity: Identity, email: str) -> None:
-    """Answers the same if the email address has an account; only someone who reads its mail finds out."""
+    """Mail a link to the new email address. The account moves there once that is opened.
+
+    The answer is the same if the email address is taken: only someone who reads its mail finds that out.
+    """
     email = clean_email(email)
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
@@ -151,16 +144,19 @@ def confirm_email_change(services: Services, client: Client, token: str) -> None
         # Signing a thief out has to stop what they began.
         if not (asked_by and asked_by.is_live(tx.now)):
             raise Refusal("link_invalid", "The device that asked for this change was signed out. Ask again.")
+        taken = Refusal("email_taken", "Another account already has this email address.")
         if (holder := users.by_email(tx.connection, email)) and holder.id != user.id:
-            raise refuse_for_good(tx, link, _taken())
+            raise _refuse_for_good(tx, link, taken)
         try:
             moved = tx.update_user(user, email=email, email_verified=True)
         except sa.exc.IntegrityError:
-            raise _taken() from None
+            raise taken from None
         squatting.note_confirmed(tx, moved)
         tx.record(EventKind.EMAIL_CHANGED, user.id, detail=email)
         tx.send_mail("email_changed", user, new_email=email)
 
 
-def _taken() -> Refusal:
-    return Refusal("email_taken", "Another account already has this email address.")
+def _refuse_for_good(tx: Transaction, token: OneTimeToken, refusal: Refusal) -> Refusal:
+    """Spend a token that is refused for a reason which may pass, so that it cannot come back to life."""
+    one_time.spend(tx.connection, token)
+    return tx.after_commit(refusal)

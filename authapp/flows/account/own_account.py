@@ -1,9 +1,4 @@
-"""See one's devices and history, and name a device.
-
-Find a stolen token that the account's owner should still be warned of.
-
-Delete an account, and its data with it.
-"""
+"""What owners see and change of their own account: its devices, its history, its name, and its deletion."""
 
 import logging
 from dataclasses import replace
@@ -27,36 +22,31 @@ from authapp.infra import clock
 from authapp.infra.database.connections import lock
 from authapp.page_session import page_tokens
 
+logger = logging.getLogger(__name__)
+
+_THEFT_WARNING_SECONDS = 7 * 86400
+
 
 def live_sessions(services: Services, user_id: str, current_id: str | None = None) -> list[Session]:
-    """The current one first, then by last use."""
+    """The user's live sessions: the current one first, then by last use."""
     with services.database.read() as connection:
         found = sessions.find(connection, sessions.of_user(user_id), sessions.is_live(clock.now()))
     return sorted(found, key=lambda session: session.id != current_id)
 
 
-def browser_is_signed_in(services: Services, client: Client) -> bool:
-    """Whether a session was begun in this browser and is still live. It proves nothing about who is asking."""
-    session = _latest_session(services, client)
-    return session is not None and session.is_live(clock.now())
-
-
 def why_browser_was_signed_out(services: Services, client: Client) -> str | None:
-    session = _latest_session(services, client)
-    return (session.end_reason or EndReason.EXPIRED) if session and not session.is_live(clock.now()) else None
-
-
-def _latest_session(services: Services, client: Client) -> Session | None:
+    """The reason for which this browser's latest session ended. None if it had none, or that is still live."""
     if not client.device_id:
         return None
     with services.database.read() as connection:
-        return sessions.latest_in_browser(connection, client.device_digest)
+        session = sessions.latest_in_browser(connection, client.device_digest)
+    return (session.end_reason or EndReason.EXPIRED) if session and not session.is_live(clock.now()) else None
 
 
 def rename_device(
     services: Services, client: Client, identity: Identity, session_id: str, name: str | None
 ) -> Session:
-    """A blank name brings back the one taken from the user agent."""
+    """Name one of the user's sessions. A blank name brings back the one taken from the user agent."""
     name = clean_name(name, "device_name")
     with begin(services, client) as tx:
         user, _ = tx.signed_in(identity)
@@ -72,21 +62,19 @@ def history(services: Services, user_id: str, *, limit: int, offset: int) -> lis
         return audit.page(connection, audit.table.c.user_id == user_id, limit=limit, offset=offset)
 
 
-_WARN_FOR = 7 * 86400
-# The warning asks for a new password, so that ends it.
-_ANSWERS = (EventKind.PASSWORD_CHANGED, EventKind.PASSWORD_RESET)
-
-
 def recent_theft(services: Services, user_id: str) -> Event | None:
+    """The reuse of a refresh token that the owner should still be warned of, if there was one."""
+    # The warning asks for a new password, so that ends it.
+    kinds = [EventKind.TOKEN_REUSED, EventKind.PASSWORD_CHANGED, EventKind.PASSWORD_RESET]
     event = audit.table.c
     with services.database.read() as connection:
         latest = audit.find(
             connection,
             event.user_id == user_id,
             audit.IS_RARE,
-            event.occurred_at > clock.now() - _WARN_FOR,
+            event.occurred_at > clock.now() - _THEFT_WARNING_SECONDS,
             # The concatenation keeps SQLite off the index of kinds, which spans every account.
-            event.kind.concat("").in_([EventKind.TOKEN_REUSED, *_ANSWERS]),
+            event.kind.concat("").in_(kinds),
             limit=1,
         )
     return latest[0] if latest and latest[0].kind == EventKind.TOKEN_REUSED else None
@@ -103,11 +91,8 @@ def change_name(services: Services, client: Client, identity: Identity, name: st
         return tx.update_user(user, name=name)
 
 
-logger = logging.getLogger(__name__)
-
-
 def delete_own_account(services: Services, client: Client, identity: Identity) -> Transport:
-    """Returns the transport of the session that asked."""
+    """Delete the account, and return the transport of the session that asked."""
     with begin(services, client) as tx:
         user, session = tx.signed_in(identity)
         require_recent_sign_in(identity.auth_time, services.settings.reauth_window, tx.now)
@@ -116,18 +101,9 @@ def delete_own_account(services: Services, client: Client, identity: Identity) -
 
 
 def erase(tx: Transaction, user: User) -> None:
+    """Delete a locked user with all their data. Refuse if rows of the app's tables refer to them."""
     refuse_if_last_admin(tx, user)
     tx.end(Cause.DELETED, user)
-    _delete_unless_in_use(tx, user)
-    page_tokens.forget_change(tx.connection, user.id)
-    tx.announce(Change.USER_DELETED, user)
-    tx.afterwards.append(lambda: forget_mail_of(tx.services, user.id))
-    audit.add(
-        tx.connection, [Event(EventKind.USER_DELETED.value, tx.now, None, actor=tx.actor, detail=user.id)]
-    )
-
-
-def _delete_unless_in_use(tx: Transaction, user: User) -> None:
     try:
         users.delete(tx.connection, user.id)
     except sa.exc.IntegrityError as error:
@@ -137,6 +113,10 @@ def _delete_unless_in_use(tx: Transaction, user: User) -> None:
         # The names of the app's tables are not for its users.
         for_operator = f"This user cannot be deleted while {rows} refer to them. Nothing was changed."
         raise Refusal("user_in_use", for_operator if tx.actor else None) from None
+    page_tokens.forget_change(tx.connection, user.id)
+    tx.announce(Change.USER_DELETED, user)
+    tx.afterwards.append(lambda: forget_mail_of(tx.services, user.id))
+    tx.record_lasting(EventKind.USER_DELETED, user.id)
 
 
 def refuse_if_last_admin(tx: Transaction, user: User) -> None:

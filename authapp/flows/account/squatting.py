@@ -1,12 +1,8 @@
-"""Verified email addresses whose link was opened in a browser that had not signed in to the account.
+"""Hand an account to the owner of its email address, when someone else, a squatter, may have registered it.
 
-Such a link shows that the mail arrives, but not that its reader is the one who holds the account.
-
-Hand an account to the owner of its email address, when someone else may have registered it.
-
-An account's ways in are trusted once its own holder has proven the email address. Until then a reset withdraws them
-all. Whoever reads the mail may also have stolen the mailbox, so an account that may be established keeps its second
-factor.
+An email address is proven once it is known to belong to whoever holds the account. Until then, a password reset
+withdraws every other way in. Whoever reads the mail may also have stolen the mailbox, so an account that may be
+established keeps its second factor. docs/security.md has the rules under "Squatters".
 """
 
 import sqlalchemy as sa
@@ -16,8 +12,10 @@ from authapp.domain.audit import Event, EventKind
 from authapp.domain.users import User
 from authapp.flows.account import credentials
 from authapp.flows.core import Transaction
-from authapp.infra.database.connections import metadata
+from authapp.infra.database.connections import Condition, metadata
 
+# Verified email addresses whose link was opened in a browser that had not signed in to the account. That shows that
+# the mail arrives, but not that its reader is the one who holds the account.
 unproven_emails = sa.Table(
     "unproven_emails",
     metadata,
@@ -25,45 +23,37 @@ unproven_emails = sa.Table(
     # The row says nothing of an email address that an operator has set since.
     sa.Column("email", sa.Text, nullable=False),
 )
-
-
-def _is_unproven(connection: sa.Connection, user: User) -> bool:
-    found = sa.exists().where(unproven_emails.c.user_id == user.id, unproven_emails.c.email == user.email)
-    return bool(connection.scalar(sa.select(found)))
-
-
-def _add_unproven(connection: sa.Connection, user: User) -> None:
-    """The caller holds the user's lock."""
-    forget_unproven(connection, user)
-    connection.execute(unproven_emails.insert().values(user_id=user.id, email=user.email))
-
-
-def forget_unproven(connection: sa.Connection, user: User) -> bool:
-    """Returns whether there was a row."""
-    return bool(
-        connection.execute(unproven_emails.delete().where(unproven_emails.c.user_id == user.id)).rowcount
-    )
-
+_unproven, _event = unproven_emails.c, audit.table.c
 
 # The event of a second registration with an email address that is not verified.
 CONTESTED_KIND, CONTESTED_DETAIL = EventKind.PASSWORD_RESET_REQUESTED, "registered_again"
+IS_CONTEST = (_event.kind == CONTESTED_KIND.value) & (_event.detail == CONTESTED_DETAIL)
+
+
+def is_unproven(user_id: str | sa.Column[str], email: str | sa.Column[str]) -> sa.Exists:
+    """The condition that a link has verified this email address of this user, and not proven it."""
+    return sa.exists().where(_unproven.user_id == user_id, _unproven.email == email)
+
+
+def forget_unproven(connection: sa.Connection, user: User) -> bool:
+    """Stop counting the user's email address as unproven. Returns whether there was such a record."""
+    return bool(connection.execute(unproven_emails.delete().where(_unproven.user_id == user.id)).rowcount)
 
 
 def note_confirmed(tx: Transaction, user: User) -> None:
-    """A link has just verified `user.email`. Its owner may have opened one that a squatter sent."""
-    if _is_holder(tx, user):
-        forget_unproven(tx.connection, user)
-    else:
-        _add_unproven(tx.connection, user)
+    """Note whether the link that has just verified `user.email` also proves it. A squatter may have had it sent."""
+    forget_unproven(tx.connection, user)
+    if not _is_holder(tx, user):
+        tx.connection.execute(unproven_emails.insert().values(user_id=user.id, email=user.email))
 
 
 def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
-    """For someone who proves the email address, and gets a new way in by the method that `replacing` names."""
-    is_proven = user.email_verified and not _is_unproven(tx.connection, user)
+    """Withdraw a possible squatter's ways in, as the reader of the mail gets a new one by the method `replacing`."""
+    is_proven = user.email_verified and not tx.connection.scalar(sa.select(is_unproven(user.id, user.email)))
     forget_unproven(tx.connection, user)
     if is_proven or _is_holder(tx, user):
         return
-    if _unproven_registration(tx, user):
+    if _unfinished_registration(tx, user):
         credentials.remove_all_second_factors(tx, user)
     for method in tx.services.methods:
         if method.name != replacing and method.is_way_in and method.is_held_by(tx.connection, user.id):
@@ -76,14 +66,15 @@ def hand_over(tx: Transaction, user: User, *, replacing: str) -> None:
 
 
 def note_second_registration(tx: Transaction, user: User) -> None:
+    """Record that someone else has tried to register the email address of an account that never verified it."""
     # From the same IP address it is most likely the same person, who pressed the button twice.
-    if (first := _unproven_registration(tx, user)) and first.ip != tx.client.ip:
+    if (first := _unfinished_registration(tx, user)) and first.ip != tx.client.ip:
         tx.record(CONTESTED_KIND, user.id, detail=CONTESTED_DETAIL)
 
 
 def is_contested(tx: Transaction, user: User) -> bool:
-    """Whether it was registered twice, so that a verification link would let in whoever came first."""
-    return not user.email_verified and bool(_latest(tx, user, CONTESTED_KIND, CONTESTED_DETAIL))
+    """Whether the email address was registered twice, so that a verification link would let in whoever came first."""
+    return not user.email_verified and bool(_latest(tx, user, IS_CONTEST))
 
 
 def _is_holder(tx: Transaction, user: User) -> bool:
@@ -91,23 +82,20 @@ def _is_holder(tx: Transaction, user: User) -> bool:
     return devices.is_known(tx.connection, user.id, tx.client)
 
 
-def _unproven_registration(tx: Transaction, user: User) -> Event | None:
+def _unfinished_registration(tx: Transaction, user: User) -> Event | None:
+    """The event of the account's registration, if it has waited for a required verification ever since."""
     # Where verification is optional, an honest user who never opened the link looks just like a squatter.
     if user.email_verified or user.roles or not tx.services.settings.require_email_verification:
         return None
+    # Only an operator takes verification away, and the event of that outlasts the registration's.
+    if _latest(
+        tx, user, _event.kind == EventKind.USER_UPDATED.value, _event.detail.contains("email_verified")
+    ):
+        return None
     # There is none if an operator made or imported the account, or if it is older than RETENTION.
-    registration = _latest(tx, user, EventKind.REGISTERED)
-    return None if _was_once_verified(tx, user) else registration
+    return _latest(tx, user, _event.kind == EventKind.REGISTERED.value, _event.detail.is_(None))
 
 
-def _was_once_verified(tx: Transaction, user: User) -> bool:
-    """Only an operator takes verification away, and the event of that outlasts the registration's."""
-    event = audit.table.c
-    changed = (event.kind == EventKind.USER_UPDATED.value) & event.detail.contains("email_verified")
-    return bool(audit.find(tx.connection, event.user_id == user.id, audit.IS_RARE, changed, limit=1))
-
-
-def _latest(tx: Transaction, user: User, kind: EventKind, detail: str | None = None) -> Event | None:
-    event = audit.table.c
-    wanted = (event.user_id == user.id, audit.IS_RARE, event.kind == kind.value, event.detail == detail)
-    return next(iter(audit.find(tx.connection, *wanted, limit=1)), None)
+def _latest(tx: Transaction, user: User, *conditions: Condition) -> Event | None:
+    found = audit.find(tx.connection, _event.user_id == user.id, audit.IS_RARE, *conditions, limit=1)
+    return found[0] if found else None

@@ -1,4 +1,4 @@
-"""What the application that hosts authapp does with sessions. A user is named by id or by email address."""
+"""What the app that mounts authapp does with sessions. It names a user by id or by email address."""
 
 import sqlalchemy as sa
 
@@ -14,22 +14,23 @@ from authapp.errors import Refusal
 from authapp.flows.account import own_account
 from authapp.flows.core import Services, begin
 from authapp.flows.sessions.grants import Grant
-from authapp.flows.sign_in.pipeline import SessionOptions, start_session
+from authapp.flows.sign_in.pipeline import SessionOptions, account_disabled, start_session
 
 # The `amr` of a session for which no password or code was seen here.
 _VOUCHED_FOR = "app"
 
 
 def vouch_for(services: Services, client: Client, user_name: str, options: SessionOptions) -> Grant:
+    """Start a session on the app's word, with no password and no second step."""
     options = options.cleaned()
     with begin(services, client, actor=APPLICATION) as tx:
         user = _named(tx.connection, user_name, lock=True)
-        # The host may have had this email address proved, which says nothing of one that only looks like it.
+        # The app may have verified this email address, which says nothing of one that only looks like it.
         if user_name != user.id and not is_same_mailbox(user_name, user.email):
             raise _no_such_user()
         if not user.is_active:
-            raise Refusal("forbidden", "This account is disabled.")
-        # A script is no device to warn anyone of.
+            raise account_disabled()
+        # Outside a request, as in a script, there is no device to warn of.
         return start_session(tx, user, options, [_VOUCHED_FOR], alert=client != Client())
 
 
@@ -38,6 +39,7 @@ def live_sessions(services: Services, user_name: str) -> list[Session]:
 
 
 def end_session(services: Services, client: Client, user_name: str, session_id: str) -> bool:
+    """End one of the user's sessions. Returns whether it was live."""
     with begin(services, client, actor=APPLICATION) as tx:
         user = _named(tx.connection, user_name, lock=True)
         ending = sessions.of_user(user.id) & sessions.with_id(session_id)
@@ -45,6 +47,7 @@ def end_session(services: Services, client: Client, user_name: str, session_id: 
 
 
 def end_sessions(services: Services, client: Client, user_name: str, keep: str | None) -> int:
+    """End all the user's sessions but the one with the id `keep`. Returns how many that was."""
     with begin(services, client, actor=APPLICATION) as tx:
         user = _named(tx.connection, user_name, lock=True)
         tx.record(EventKind.USER_SIGNED_OUT, user.id)
@@ -52,14 +55,13 @@ def end_sessions(services: Services, client: Client, user_name: str, keep: str |
 
 
 def find_user(services: Services, name: str) -> User | None:
-    with services.database.read() as connection:
-        try:
-            return _find(connection, name, lock=False)
-        except Refusal as refusal:
-            # Nobody has a malformed email address.
-            if "email" not in refusal.fields:
-                raise
+    try:
+        return user_named(services, name)
+    except Refusal as refusal:
+        # Nobody has a malformed email address.
+        if refusal.code == "not_found" or "email" in refusal.fields:
             return None
+        raise
 
 
 def user_named(services: Services, name: str) -> User:
@@ -68,18 +70,14 @@ def user_named(services: Services, name: str) -> User:
 
 
 def _named(connection: sa.Connection, name: str, *, lock: bool = False) -> User:
-    if user := _find(connection, name, lock=lock):
+    if "@" in name or "\uff20" in name:
+        # No password is asked for, and a look-alike domain can be anyone's.
+        if (user := users.by_email(connection, name, lock=lock)) and is_spelling_of(name, user.email):
+            return user
+    elif user := users.by_id(connection, name, lock=lock):
         return user
     raise _no_such_user()
 
 
 def _no_such_user() -> Refusal:
     return Refusal("not_found", "No user has that id or email address.")
-
-
-def _find(connection: sa.Connection, name: str, *, lock: bool) -> User | None:
-    if "@" in name or "\uff20" in name:
-        user = users.by_email(connection, name, lock=lock)
-        # No password is asked for, and a look-alike domain can be anyone's.
-        return user if user and is_spelling_of(name, user.email) else None
-    return users.by_id(connection, name, lock=lock)

@@ -1,19 +1,17 @@
-"""Find users by what an operator types.
+"""How an operator finds users, events and sessions: a page at a time, or as a stream for the command line.
 
-The installation as a whole: its figures, its users and its event log.
-
-Every user or session, for the command line. These stream, so the size of the installation does not matter.
+The streams are read in batches, so the size of the installation does not matter.
 """
 
 import sys
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import sqlalchemy as sa
 
 from authapp.domain import audit, email_addresses, ids, users
-from authapp.domain.audit import Entry, EventFilter
+from authapp.domain.audit import Event
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
 from authapp.domain.sessions import model as sessions
 from authapp.domain.sessions.model import Session
@@ -21,19 +19,20 @@ from authapp.domain.text import clean_roles, is_unsafe, visible
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import squatting
-from authapp.flows.account.squatting import CONTESTED_DETAIL, CONTESTED_KIND
 from authapp.flows.core import Services
+from authapp.flows.operator import overview
 from authapp.infra import clock
 from authapp.infra.database.connections import Condition
 from authapp.infra.database.long_jobs import rows_by
 
-_user = users.table.c
+_user, _event, _actor = users.table.c, audit.table.c, audit.actors.c
 
 
 @dataclass(frozen=True, slots=True)
 class UserFilter:
-    """`text` is a user's id or external id, or part of an email address or a name, in any case."""
+    """Which users to find. They have to meet every field that is given."""
 
+    # A user's id or external id, or part of an email address or a name, in any case.
     text: str = ""
     role: str = ""
     is_active: bool | None = None
@@ -45,21 +44,52 @@ class UserFilter:
     after: str = ""
 
 
-def matching_users(
-    connection: sa.Connection, wanted: UserFilter, *, limit: int | None, offset: int
-) -> list[User]:
-    """In order of email address."""
-    query = users.table.select().where(*_conditions(connection, wanted))
-    rows = connection.execute(query.order_by(_user.email).limit(limit).offset(offset))
-    return [users.from_row(row) for row in rows]
+@dataclass(frozen=True, slots=True)
+class EventFilter:
+    """Which events to find. They have to meet every field that is given."""
+
+    user_id: str | None = None
+    ip: str | None = None
+    actors: Sequence[str] = ()
+    kind: str | None = None
+    since: float | None = None
+    before: float | None = None
 
 
-def _conditions(connection: sa.Connection, wanted: UserFilter) -> list[Condition]:
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """An event, with the email addresses of the people in it."""
+
+    event: Event
+    user_email: str | None
+    # Set when the actor is, or was, an administrator.
+    actor_email: str | None
+    actor_exists: bool
+
+
+def user_with_id(services: Services, user_id: str) -> User:
+    with services.database.read() as connection:
+        if user := users.by_id(connection, user_id):
+            return user
+    raise Refusal("not_found", "No user has that id. The account may have been deleted.")
+
+
+def find_users(services: Services, wanted: UserFilter, *, limit: int | None, offset: int = 0) -> list[User]:
+    """A page of the users who match, in order of email address."""
+    with services.database.read() as connection:
+        query = users.table.select().where(*_user_conditions(connection, wanted)).order_by(_user.email)
+        return [users.from_row(row) for row in connection.execute(query.limit(limit).offset(offset))]
+
+
+def _user_conditions(connection: sa.Connection, wanted: UserFilter) -> list[Condition]:
     conditions = [users.has_role(role) for role in clean_roles([wanted.role])]
     if wanted.is_active is not None:
         conditions.append(_user.is_active if wanted.is_active else ~_user.is_active)
-    if text := _cleaned(wanted.text):
-        matching, by_external_id = _matching(text, wanted.start_only), _with_external_id(wanted.text.strip())
+    if text := wanted.text.strip():
+        if len(text) > MAX_EMAIL_LENGTH:
+            raise invalid("q", f"Search for at most {MAX_EMAIL_LENGTH} characters.")
+        matching = _matching(unicodedata.normalize("NFC", text), wanted.start_only)
+        by_external_id = _with_external_id(text)
         # Asked first, because with an OR the rows no longer come in order from the index of email addresses.
         is_external_id = connection.scalar(sa.select(_user.id).where(by_external_id))
         conditions.append(matching | by_external_id if is_external_id else matching)
@@ -78,12 +108,6 @@ def _conditions(connection: sa.Connection, wanted: UserFilter) -> list[Condition
 
 def _with_external_id(text: str) -> Condition:
     return sa.false() if is_unsafe(text) else _user.external_id == text
-
-
-def _cleaned(text: str) -> str:
-    if len(text := text.strip()) > MAX_EMAIL_LENGTH:
-        raise invalid("q", f"Search for at most {MAX_EMAIL_LENGTH} characters.")
-    return unicodedata.normalize("NFC", text)
 
 
 def _matching(text: str, start_only: bool) -> Condition:
@@ -105,35 +129,54 @@ def _starting_with(text: str) -> Condition:
     return (_user.email >= text) & (_user.email < text + chr(sys.maxunicode))
 
 
-def find_users(services: Services, wanted: UserFilter, *, limit: int | None, offset: int = 0) -> list[User]:
-    """In order of email address."""
+def find_events(services: Services, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
+    """A page of the events that match, across all accounts, newest first."""
     with services.database.read() as connection:
-        return matching_users(connection, wanted, limit=limit, offset=offset)
+        events = audit.page(connection, *_event_conditions(wanted), limit=limit, offset=offset)
+        actor_ids = {event.actor for event in events if event.actor}
+        known = present = users.emails(
+            connection, actor_ids | {each.user_id for each in events if each.user_id}
+        )
+        if actor_ids:
+            remembered = connection.execute(
+                sa.select(_actor.id, _actor.email).where(_actor.id.in_(actor_ids))
+            )
+            known = {row.id: row.email for row in remembered} | present
+    return [
+        Entry(event, present.get(event.user_id or ""), known.get(event.actor or ""), event.actor in present)
+        for event in events
+    ]
 
 
-def user_with_id(services: Services, user_id: str) -> User:
-    with services.database.read() as connection:
-        if user := users.by_id(connection, user_id):
-            return user
-    raise Refusal("not_found", "No user has that id. The account may have been deleted.")
+def _event_conditions(wanted: EventFilter) -> Iterator[Condition]:
+    narrowest_first = (
+        (_event.user_id, [wanted.user_id]),
+        (_event.ip, [wanted.ip]),
+        (_event.actor, wanted.actors),
+        (_event.kind, [wanted.kind]),
+    )
+    given = [(column, values) for column, values in narrowest_first if any(values)]
+    for position, (column, values) in enumerate(given):
+        # Only the first is left open to its index. SQLite keeps no statistics, and would as soon take the widest.
+        yield (column.concat("") if position else column).in_(values)
+    if wanted.since is not None:
+        yield _event.occurred_at >= wanted.since
+    if wanted.before is not None:
+        yield _event.occurred_at < wanted.before
 
 
 def ids_of_actor(services: Services, email: str) -> list[str]:
-    """Whoever has this email address now, and any administrator who had it when they last acted."""
+    """The ids of whoever has this email address now, and of any administrator who had it when they last acted."""
     with services.database.read() as connection:
         user = users.by_email(connection, email)
-        return sorted({*audit.actor_ids_with(connection, email), *([user.id] if user else [])})
-
-
-def find_events(services: Services, wanted: EventFilter, *, limit: int, offset: int) -> list[Entry]:
-    with services.database.read() as connection:
-        return audit.search(connection, wanted, limit=limit, offset=offset)
+        earlier = connection.scalars(sa.select(_actor.id).where(_actor.email == email))
+        return sorted({*earlier, *([user.id] if user else [])})
 
 
 def all_users(services: Services, *, search: str | None = None, role: str | None = None) -> Iterator[User]:
-    """By email address."""
+    """Stream the users who match, in order of email address."""
     query = users.table.select().where(*map(users.has_role, clean_roles([role or ""])))
-    found = map(users.from_row, rows_by(services.database, users.table.c.email, query))
+    found = map(users.from_row, rows_by(services.database, _user.email, query))
     wanted = unicodedata.normalize("NFC", search or "").strip().casefold()
     terms = email_addresses.search_terms(search or "")
 
@@ -146,52 +189,41 @@ def all_users(services: Services, *, search: str | None = None, role: str | None
     return filter(matches, found)
 
 
-def users_to_export(services: Services) -> Iterator[tuple[User, list[str]]]:
-    """By email address, each with the names of the export's further columns that are true of them."""
-    user, unproven, event = users.table.c, squatting.unproven_emails.c, audit.table.c
-    holders = [method.holders() for method in services.methods if method.is_second_factor]
-    is_contest = (event.kind == CONTESTED_KIND.value) & (event.detail == CONTESTED_DETAIL)
-    cautions = {
-        "email_unproven": user.email_verified
-        & sa.exists().where(unproven.user_id == user.id, unproven.email == user.email),
-        "email_contested": ~user.email_verified & user.id.in_(sa.select(event.user_id).where(is_contest)),
-        "second_factor": sa.or_(
-            *(each.where(each.selected_columns[0] == user.id).exists() for each in holders)
-        ),
-    }
-    query = sa.select(users.table, *(each.label(name) for name, each in cautions.items()))
-    for row in rows_by(services.database, user.email, query):
-        yield users.from_row(row[: -len(cautions)]), [name for name in cautions if getattr(row, name)]
-
-
 def all_sessions(services: Services, user: User | None, *, ended_too: bool) -> Iterator[tuple[str, Session]]:
-    """Each with its user's email address. One user's come by last use, and everyone's in no useful order."""
+    """Stream sessions, each with its user's email address. One user's come by last use, everyone's unordered."""
     wanted = sa.true() if ended_too else sessions.is_live(clock.now())
     if user:
         with services.database.read() as connection:
             found = sessions.find(connection, sessions.of_user(user.id), wanted)
         return ((user.email, session) for session in found)
-    query = (
-        sa.select(users.table.c.email, sessions.table).join_from(sessions.table, users.table).where(wanted)
-    )
+    query = sa.select(_user.email, sessions.table).join_from(sessions.table, users.table).where(wanted)
     return ((row[0], Session(*row[1:])) for row in rows_by(services.database, sessions.table.c.id, query))
 
 
+def users_to_export(services: Services) -> Iterator[tuple[User, list[str]]]:
+    """Stream every user by email address, each with the names of the export's yes-or-no columns that are true."""
+    factors = [method for method in services.methods if method.is_second_factor]
+    contested = sa.select(_event.user_id).where(squatting.IS_CONTEST)
+    cautions = {
+        "email_unproven": _user.email_verified & squatting.is_unproven(_user.id, _user.email),
+        "email_contested": ~_user.email_verified & _user.id.in_(contested),
+        "second_factor": sa.or_(*(method.held_by(_user.id) for method in factors)),
+    }
+    query = sa.select(users.table, *(each.label(name) for name, each in cautions.items()))
+    for row in rows_by(services.database, _user.email, query):
+        yield users.from_row(row[: -len(cautions)]), [name for name in cautions if getattr(row, name)]
+
+
 def count_second_factors(services: Services) -> int:
-    holders = sa.union(
-        *(method.holders() for method in services.methods if method.is_second_factor)
-    ).subquery()
+    """Count the users who have a second factor."""
+    holders = sa.union(*(method.holders() for method in services.methods if method.is_second_factor))
     with services.database.read() as connection:
-        return connection.scalar(sa.select(sa.func.count()).select_from(holders)) or 0
+        return overview.count(connection, holders.subquery())
 
 
 def count_with_other_ways_in_alone(services: Services) -> int:
-    """The users who sign in, but not with a password."""
-    user = users.table.c
-    has_way_in = sa.or_(
-        *(user.id.in_(method.holders().correlate(None)) for method in services.methods if method.is_way_in)
-    )
+    """Count the users who have a way in, but no password."""
+    holders = (method.holders().correlate(None) for method in services.methods if method.is_way_in)
+    has_way_in = sa.or_(*map(_user.id.in_, holders))
     with services.database.read() as connection:
-        return (
-            connection.scalar(sa.select(sa.func.count()).where(user.password_hash.is_(None), has_way_in)) or 0
-        )
+        return overview.count(connection, users.table, _user.password_hash.is_(None), has_way_in)

@@ -1,4 +1,4 @@
-"""End this session, another of one's sessions, or all of them."""
+"""Sign out: end the current session, another of the user's sessions, or all of them."""
 
 import math
 from collections.abc import Iterator
@@ -45,6 +45,7 @@ def this_device(
 
 @contextmanager
 def _noting(refusals: list[Refusal]) -> Iterator[None]:
+    """Collect a refusal that is about one token, so that the others are still tried."""
     try:
         yield
     except Refusal as refusal:
@@ -55,15 +56,17 @@ def _noting(refusals: list[Refusal]) -> Iterator[None]:
 
 
 def _sessions_in(services: Services, jar: CookieJar) -> set[str]:
+    """The ids of the sessions to end, of those that the refresh cookies name."""
     tokens = [token for text in jar.refresh_tokens if (token := services.refresh_tokens.decode(text))]
     if len(tokens) > 1:
-        # Each that could keep this browser signed in, but not another browser's, of which a spent duplicate is left.
+        # Each that could keep this browser signed in. A spent duplicate may be of another browser's session.
         ranked = browser_cookies.rank_refresh_tokens(services, tokens, jar.device_ids, None)
         tokens = [token for standing, token in ranked if standing <= Standing.SPENT_HERE] or tokens
     return {token.session_id for token in tokens}
 
 
 def one_device(services: Services, client: Client, identity: Identity, session_id: str) -> Transport:
+    """End one of the user's sessions, and return its transport."""
     with begin(services, client) as tx:
         user, current = tx.signed_in(identity)
         session = sessions.by_id(tx.connection, session_id)
@@ -75,7 +78,7 @@ def one_device(services: Services, client: Client, identity: Identity, session_i
 
 
 def everywhere(services: Services, client: Client, identity: Identity, *, keep_current: bool) -> Transport:
-    """Returns the transport of the current session."""
+    """End all the user's sessions, or all but the current one, and return the current one's transport."""
     with begin(services, client) as tx:
         user, current = tx.signed_in(identity)
         tx.end(Cause.SIGNED_OUT_EVERYWHERE, user, keep_session=current.id if keep_current else None)
@@ -89,6 +92,7 @@ def _sign_out(
     arrived_by: Transport | None,
     token_expires_at: float = math.inf,
 ) -> Transport | None:
+    """End a session with any others of its browser, and return its transport. None if there is no such session."""
     with begin(services, client) as tx:
         if not (session := sessions.by_id(tx.connection, session_id)):
             return None

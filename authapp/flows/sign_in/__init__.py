@@ -1,1 +1,1 @@
-"""One pipeline that takes any method's authentication: signing in, registering and re-authenticating."""
+"""Signing in, re-authenticating and registering, by any method."""

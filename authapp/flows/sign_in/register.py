@@ -1,4 +1,4 @@
-"""Create one's own account."""
+"""Register one's own account, with any method as its way in."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,8 @@ from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra import clock
 
-# Takes the email address and does what is slow. What it returns gives the new user their way in.
+# A method's part in a registration. Given the email address, it does the slow work, such as hashing, and returns
+# the step that gives the new user their way in.
 WayIn = Callable[[str], Callable[[Transaction, User], Authentication]]
 
 
@@ -32,9 +33,10 @@ def register(
     *,
     is_verified: bool = False,
 ) -> Grant | None:
-    """None when the email address has to be verified first; that answer is the same if it is already taken.
+    """Create the account and sign it in, or return None if its email address has to be verified first.
 
-    With `is_verified`, the method vouches that the email address, exactly as it is spelt, is this person's.
+    None is then also the answer for one that is taken. With `is_verified`, the method vouches that the email address,
+    exactly as it is spelt, is this person's.
     """
     settings = services.settings
     if not settings.allow_registration:
@@ -76,7 +78,7 @@ def is_unfinished(tx: Transaction, user: User) -> bool:
 
 
 def repeat(tx: Transaction, user: User) -> None:
-    """Send the link again, within the limits that a taken email address meets, so that the two look alike."""
+    """Send the verification link again, within the limits that a taken email address meets, so the two look alike."""
     tx.use_limits(limits.REGISTRATIONS_PER_IP.of(limits.network_of(tx.client.ip)))
     tx.use_limits(*links.mail_buckets(tx, Purpose.VERIFY_EMAIL, folded(user.email)))
     links.send_verification(tx, user)
@@ -91,6 +93,7 @@ def _add_or_find_owner(tx: Transaction, user: User, typed: str) -> User | None:
 
 
 def _turn_away(tx: Transaction, owner: User, *, by_mail: bool) -> None:
+    """Answer a registration of an email address that is taken: by a refusal, or by mail to its owner."""
     if owner.is_active:
         squatting.note_second_registration(tx, owner)
     if not by_mail:
