@@ -17,7 +17,8 @@ FLOOR_TESTS := \
 	tests/install/test_hash_libraries.py tests/settings/test_redis_tls.py tests/settings/test_redis_url.py \
 	tests/passkeys \
 	tests/operations/test_logs.py tests/operations/test_metrics.py tests/proxy/test_what_proxies_send.py \
-	tests/server/test_cores.py tests/server/test_restarts.py::test_term_finishes_the_request_in_hand_and_exits_cleanly \
+	tests/server/test_cores.py::test_workers_are_pinned_unasked_only_alone_and_without_a_quota \
+	tests/server/test_restarts.py::test_term_finishes_the_request_in_hand_and_exits_cleanly \
 	tests/pages/test_devices.py tests/accounts/test_second_factor.py tests/sessions/test_redis_failover.py \
 	tests/providers/test_bad_answers.py tests/providers/test_named_providers.py \
 	tests/embedding/test_mounting.py tests/other_backends/test_signing_keys.py \
