@@ -12,8 +12,10 @@ from authapp.domain.public_user import User, public_user
 from authapp.domain.sessions.model import Transport
 from authapp.embedding.guards import Duration, seconds_in
 from authapp.embedding.results import NewSession, Session
-from authapp.flows.account import invitations
-from authapp.flows.operator import administer, host_sessions, lookup
+from authapp.errors import Refusal
+from authapp.flows.account import invitations, own_account
+from authapp.flows.core import Services
+from authapp.flows.operator import administer, lookup
 from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.lookup import UserFilter
 from authapp.flows.sign_in.pipeline import SessionOptions
@@ -65,8 +67,13 @@ def create_user(
 def get_user(user: str | User | None) -> User | None:
     """The user, or None if there is none."""
     with ready_services() as services:
-        found = host_sessions.find_user(services, _name_of(user or ""))
-    return public_user(found) if found else None
+        try:
+            return public_user(lookup.user_by_id_or_email(services, _name_of(user or "")))
+        except Refusal as refusal:
+            # Nobody has a malformed email address.
+            if refusal.code == "not_found" or "email" in refusal.fields:
+                return None
+            raise
 
 
 def list_users(
@@ -94,14 +101,14 @@ def update_user(user: str | User, **fields: Unpack[_Fields]) -> User:
         raise TypeError(f"update_user() takes {', '.join(_Fields.__annotations__)}, but not {unknown[0]}.")
     _check_types(**fields)
     with ready_services() as services:
-        user_id = host_sessions.user_named(services, _name_of(user)).id
+        user_id = _id_of(services, user)
         return public_user(administer.update_user(services, _the_app(), user_id, fields))
 
 
 def delete_user(user: str | User) -> None:
     """End the user's sessions and delete their account."""
     with ready_services() as services:
-        administer.delete_user(services, _the_app(), host_sessions.user_named(services, _name_of(user)).id)
+        administer.delete_user(services, _the_app(), _id_of(services, user))
 
 
 def invite_user(
@@ -148,7 +155,7 @@ def start_session(
     seconds = None if lifetime is None else seconds_in(lifetime, "lifetime")
     options = SessionOptions(device_name, remember, Transport(transport), seconds)
     with ready_services() as services:
-        return NewSession(host_sessions.vouch_for(services, _caller(), _name_of(user), options))
+        return NewSession(administer.vouch_for(services, _caller(), _name_of(user), options))
 
 
 def list_sessions(user: str | User) -> list[Session]:
@@ -166,14 +173,14 @@ def list_sessions(user: str | User) -> list[Session]:
                 expires_at=as_datetime(row.expires_at),
                 bound=services.binding.shows_as_bound(row),
             )
-            for row in host_sessions.live_sessions(services, _name_of(user))
+            for row in own_account.live_sessions(services, _id_of(services, user))
         ]
 
 
 def revoke_session(user: str | User, session_id: str) -> bool:
     """End one session at once. False if the user has no such live session, so an id from a request is safe to pass."""
     with ready_services() as services:
-        return host_sessions.end_session(services, _caller(), _name_of(user), session_id)
+        return administer.sign_out_session_of(services, _the_app(), _id_of(services, user), session_id)
 
 
 def revoke_sessions(user: str | User, *, keep: str | None = None) -> int:
@@ -182,7 +189,7 @@ def revoke_sessions(user: str | User, *, keep: str | None = None) -> int:
         # Or the session that was meant would end with the rest.
         raise ValueError("keep is a session's id, such as current_identity().session_id.")
     with ready_services() as services:
-        return host_sessions.end_sessions(services, _caller(), _name_of(user), keep)
+        return administer.sign_out_user(services, _the_app(), _id_of(services, user), keep=keep)
 
 
 def _name_of(user: str | User) -> str:
@@ -190,6 +197,10 @@ def _name_of(user: str | User) -> str:
     if not isinstance(name, str):
         raise TypeError("user is an id, an email address or a User.")
     return name
+
+
+def _id_of(services: Services, user: str | User) -> str:
+    return lookup.user_by_id_or_email(services, _name_of(user)).id
 
 
 def _caller() -> Client:

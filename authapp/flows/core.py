@@ -78,7 +78,7 @@ class Transaction:
     connection: sa.Connection
     client: Client
     now: float
-    # The operator who is acting, or None for an account's own holder.
+    # The operator who is acting, if one is.
     actor: str | None
     # Blacklist entries, which reach Redis after the commit.
     revoked: dict[str, float] = field(default_factory=dict)
@@ -214,9 +214,7 @@ class Transaction:
         if not user.password_hash:
             facts["passwordless"] = "yes"
         vault, recipient = self.services.mail_vault, to or user.email
-        mail.add(
-            self.connection, vault, template, recipient, {**facts, **context}, user_id=user.id, now=self.now
-        )
+        mail.add(self.connection, vault, template, recipient, facts | context, user_id=user.id, now=self.now)
 
     def origin(self) -> dict[str, str | None]:
         """The request's device and place, as variables for a message."""

@@ -1,7 +1,7 @@
 """What has to hold after every step of a walk."""
 
 from authapp.domain.devices import Client
-from authapp.flows.operator import host_sessions
+from authapp.flows.operator import administer
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.database.connections import metadata
 from tests.account_rules.world import BY_MAIL, DIRECT, FIRST_STEPS, NONE, Secret, without_a_trace
@@ -82,7 +82,7 @@ def _still_works(world, secret):
         if world.attempt(secret, world.client_of(secret.facts["session"])).worked:
             return True
         # Nor may whoever is signed in next confirm it.
-        granted = host_sessions.vouch_for(world.site.services, Client(), account.id, SessionOptions())
+        granted = administer.vouch_for(world.site.services, Client(), account.id, SessionOptions())
         device.access_token = granted.access_token
     elif secret.kind == "provider" and any(
         each.value == secret.value for each in world.live("provider") if each is not secret

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from authapp.domain.devices import Client
-from authapp.flows.operator import host_sessions
+from authapp.flows.operator import administer
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.database.connections import metadata
 from tests.support.provider import visit
@@ -125,7 +125,7 @@ class World:
     def administrator(self, name="root"):
         """A browser in which one of the staff is signed in."""
         device = self.site.device()
-        granted = host_sessions.vouch_for(self.site.services, Client(), self.staff[name], SessionOptions())
+        granted = administer.vouch_for(self.site.services, Client(), self.staff[name], SessionOptions())
         device.http.set_cookie("access_token", granted.page_token, path="/account")
         return device
 

@@ -8,7 +8,7 @@ import pytest
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email
 from authapp.errors import Refusal
-from authapp.flows.operator import administer, host_sessions, lookup
+from authapp.flows.operator import administer, lookup
 from authapp.flows.sign_in.pipeline import SessionOptions
 from tests.support.backends import sqlite_only
 from tests.support.devices import PASSWORD, outcome
@@ -160,7 +160,7 @@ def test_reset_of_a_lookalike_buys_no_guesses_at_the_plain_account(site):
 @sqlite_only
 def test_host_that_vouches_for_a_lookalike_opens_nothing(site):
     site.registered("yasin@mail.example")
-    host_sessions.vouch_for(site.services, Client(), " YASIN@Mail.example", SessionOptions())
+    administer.vouch_for(site.services, Client(), " YASIN@Mail.example", SessionOptions())
     for lookalike in (
         "yasin@maıl.example",
         "yasin@mai\u0307l.example",
@@ -168,7 +168,7 @@ def test_host_that_vouches_for_a_lookalike_opens_nothing(site):
         "YASİN＠mail.example",
     ):
         with pytest.raises(Refusal, match="No user has"):
-            host_sessions.vouch_for(site.services, Client(), lookalike, SessionOptions())
+            administer.vouch_for(site.services, Client(), lookalike, SessionOptions())
     assert len(site.sql("SELECT id FROM sessions")) == 2
 
 

@@ -128,8 +128,7 @@ def request_email_change(services: Services, client: Client, identity: Identity,
         if email == user.email:
             raise invalid("email", "That is already your email address.")
         tx.use_limits(
-            limits.MAIL_PER_ACCOUNT.of(user.id),
-            *mail_buckets(tx, Purpose.CHANGE_EMAIL, folded(email)),
+            limits.MAIL_PER_ACCOUNT.of(user.id), *mail_buckets(tx, Purpose.CHANGE_EMAIL, folded(email))
         )
         tx.end(Cause.EMAIL_CHANGE_REQUESTED, user)
         link = new_link(tx, Purpose.CHANGE_EMAIL, user, email=email, session_id=identity.session_id)

@@ -1,4 +1,7 @@
-"""What an operator does to other people's accounts. Each action is recorded with who did it."""
+"""What an operator does to other people's accounts. Each action is recorded with who did it.
+
+The operator is an administrator, the command line, or the app by its Python API or the admin API.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
@@ -9,7 +12,7 @@ import sqlalchemy as sa
 
 from authapp.domain import audit, ids, users
 from authapp.domain.announcements import Change
-from authapp.domain.audit import EventKind
+from authapp.domain.audit import APPLICATION, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, is_same_mailbox
 from authapp.domain.endings import Cause
@@ -22,7 +25,9 @@ from authapp.errors import Refusal, invalid
 from authapp.flows.account import credentials, own_account, squatting
 from authapp.flows.core import Services, Transaction, begin, require_recent_sign_in
 from authapp.flows.operator import lookup
+from authapp.flows.sessions.grants import Grant
 from authapp.flows.sessions.sign_out_everyone import carry_out, give_order, take_a_turn
+from authapp.flows.sign_in.pipeline import SessionOptions, account_disabled, start_session
 from authapp.infra.database.connections import lock
 
 # The fields that `update_user` takes besides the password, each with the function that checks it.
@@ -88,6 +93,7 @@ def check_operator(tx: Transaction, operator: Operator, *, is_sensitive: bool = 
 
 
 def user_named(services: Services, email: str) -> User:
+    """The user whose email address an operator has typed."""
     with services.database.read() as connection:
         if user := users.by_email(connection, email):
             return user
@@ -196,6 +202,20 @@ def reset_second_factor(services: Services, operator: Operator, user_id: str) ->
         return credentials.remove_all_second_factors(tx, user)
 
 
+def vouch_for(services: Services, client: Client, id_or_email: str, options: SessionOptions) -> Grant:
+    """Start a session on the app's word, with no password and no second step. Its `amr` is "app"."""
+    options = options.cleaned()
+    user_id = lookup.user_by_id_or_email(services, id_or_email).id
+    with working_on(services, Operator(APPLICATION, client), user_id) as (tx, user):
+        # The app may have verified this email address, which says nothing of one that only looks like it.
+        if id_or_email != user.id and not is_same_mailbox(id_or_email, user.email):
+            raise lookup.no_such_user()
+        if not user.is_active:
+            raise account_disabled()
+        # Outside a request, as in a script, there is no device to warn of.
+        return start_session(tx, user, options, ["app"], alert=client != Client())
+
+
 def sign_out_session(services: Services, operator: Operator, session_id: str) -> int:
     with services.database.read() as connection:
         session = sessions.by_id(connection, session_id)
@@ -205,10 +225,18 @@ def sign_out_session(services: Services, operator: Operator, session_id: str) ->
         return tx.end_sessions(sessions.with_id(session.id), EndReason.REVOKED_BY_ADMIN)
 
 
-def sign_out_user(services: Services, operator: Operator, user_id: str) -> int:
+def sign_out_session_of(services: Services, operator: Operator, user_id: str, session_id: str) -> bool:
+    """End a session only if it is this user's. Returns whether there was such a live one."""
+    with working_on(services, operator, user_id) as (tx, user):
+        ending = sessions.of_user(user.id) & sessions.with_id(session_id)
+        return bool(tx.end_sessions(ending, EndReason.REVOKED_BY_ADMIN))
+
+
+def sign_out_user(services: Services, operator: Operator, user_id: str, *, keep: str | None = None) -> int:
+    """End all the user's sessions but the one with the id `keep`. Returns how many that was."""
     with working_on(services, operator, user_id) as (tx, user):
         tx.record(EventKind.USER_SIGNED_OUT, user.id)
-        return tx.end(Cause.SIGNED_OUT_BY_OPERATOR, user)
+        return tx.end(Cause.SIGNED_OUT_BY_OPERATOR, user, keep_session=keep)
 
 
 def sign_out_everyone(services: Services, operator: Operator) -> Iterator[int]:

@@ -74,6 +74,25 @@ def user_with_id(services: Services, user_id: str) -> User:
     raise Refusal("not_found", "No user has that id. The account may have been deleted.")
 
 
+def user_by_id_or_email(services: Services, name: str) -> User:
+    """The user whom the app's code names. An email address has to have the very domain that is stored."""
+    with services.database.read() as connection:
+        is_email = "@" in name or "\uff20" in name
+        if user := _holder_of(connection, name) if is_email else users.by_id(connection, name):
+            return user
+    raise no_such_user()
+
+
+def no_such_user() -> Refusal:
+    return Refusal("not_found", "No user has that id or email address.")
+
+
+def _holder_of(connection: sa.Connection, email: str) -> User | None:
+    user = users.by_email(connection, email)
+    # No password is asked for, and a look-alike domain can be anyone's.
+    return user if user and email_addresses.is_spelling_of(email, user.email) else None
+
+
 def find_users(services: Services, wanted: UserFilter, *, limit: int | None, offset: int = 0) -> list[User]:
     """A page of the users who match, in order of email address."""
     with services.database.read() as connection:
@@ -94,9 +113,8 @@ def _user_conditions(connection: sa.Connection, wanted: UserFilter) -> list[Cond
         is_external_id = connection.scalar(sa.select(_user.id).where(by_external_id))
         conditions.append(matching | by_external_id if is_external_id else matching)
     if wanted.email is not None:
-        holder = users.by_email(connection, wanted.email)
-        is_theirs = holder and email_addresses.is_spelling_of(wanted.email, holder.email)
-        conditions.append(_user.id == holder.id if holder and is_theirs else sa.false())
+        holder = _holder_of(connection, wanted.email)
+        conditions.append(_user.id == holder.id if holder else sa.false())
     if wanted.external_id is not None:
         conditions.append(_with_external_id(wanted.external_id))
     if is_unsafe(visible(wanted.after)):
@@ -134,13 +152,10 @@ def find_events(services: Services, wanted: EventFilter, *, limit: int, offset: 
     with services.database.read() as connection:
         events = audit.page(connection, *_event_conditions(wanted), limit=limit, offset=offset)
         actor_ids = {event.actor for event in events if event.actor}
-        known = present = users.emails(
-            connection, actor_ids | {each.user_id for each in events if each.user_id}
-        )
+        user_ids = {event.user_id for event in events if event.user_id}
+        known = present = users.emails(connection, actor_ids | user_ids)
         if actor_ids:
-            remembered = connection.execute(
-                sa.select(_actor.id, _actor.email).where(_actor.id.in_(actor_ids))
-            )
+            remembered = connection.execute(audit.actors.select().where(_actor.id.in_(actor_ids)))
             known = {row.id: row.email for row in remembered} | present
     return [
         Entry(event, present.get(event.user_id or ""), known.get(event.actor or ""), event.actor in present)

@@ -12,8 +12,8 @@ from authapp.domain.audit import APPLICATION
 from authapp.domain.public_user import user_json
 from authapp.domain.users import MAX_CLAIMS_BYTES
 from authapp.errors import Refusal, invalid
-from authapp.flows.account import invitations
-from authapp.flows.operator import administer, host_sessions, lookup
+from authapp.flows.account import invitations, own_account
+from authapp.flows.operator import administer, lookup
 from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.lookup import UserFilter
 from authapp.infra.clock import rfc3339
@@ -146,7 +146,7 @@ def delete(user_id: str) -> Response:
     "listUserSessions", "List a user's live sessions", {200: Answer("By last use.", schemas.Sessions)}
 )
 def sessions(user_id: str) -> Response:
-    live = host_sessions.live_sessions(services(), lookup.user_with_id(services(), user_id).id)
+    live = own_account.live_sessions(services(), lookup.user_with_id(services(), user_id).id)
     return json_response({"sessions": [session_json(session, None) for session in live]})
 
 
