@@ -11,8 +11,7 @@ from wsgiref.types import WSGIEnvironment
 from flask import current_app, has_request_context, request
 
 from authapp.binding.checks import without_copied_device_id
-from authapp.domain.device_names import MAX_USER_AGENT_LENGTH, ClientHints
-from authapp.domain.devices import Client
+from authapp.domain.devices import MAX_USER_AGENT_LENGTH, Client, ClientHints
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.core import Services

@@ -2,7 +2,7 @@
 
 import pytest
 
-from authapp.domain.device_names import ClientHints, Device, describe
+from authapp.domain.devices import ClientHints, Device, describe
 from tests.support.backends import sqlite_only
 from tests.support.devices import FIREFOX_ON_MAC
 from tests.support.site import text_of
