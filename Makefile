@@ -13,7 +13,7 @@ FLOOR_TESTS := \
 	tests/databases/test_outages.py tests/page_session/test_foreign_values.py tests/page_session/test_renewal.py \
 	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/importer/test_hash_schemes.py \
 	tests/importer/test_imported_hashes.py \
-	tests/databases/test_pooler.py tests/install/test_migrations.py tests/settings/test_settings.py \
+	tests/databases/test_pooler.py tests/databases/test_migrations.py tests/settings/test_settings.py \
 	tests/install/test_hash_libraries.py tests/settings/test_redis_tls.py tests/settings/test_redis_url.py \
 	tests/passkeys \
 	tests/operations/test_logs.py tests/operations/test_metrics.py tests/proxy/test_what_proxies_send.py \
@@ -25,7 +25,7 @@ FLOOR_TESTS := \
 	tests/sessions/test_revocation.py tests/sessions/test_rotation.py tests/sessions/test_round_trips.py \
 	tests/sessions/test_shared_redis.py
 # The README's app and the guide's, then signing in, refreshing and signing out under gunicorn on both databases.
-MAIN_JOB_TESTS := tests/guides/test_flask_app.py tests/install/test_serving.py
+MAIN_JOB_TESTS := tests/guides/test_flask_app.py tests/server/test_serving.py
 
 .PHONY: run test lint floors example notes screenshot faults bench pins record-release
 

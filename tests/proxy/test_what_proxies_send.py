@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.operations.test_nginx_site import front  # noqa: F401
+from tests.proxy.test_nginx_site import front  # noqa: F401
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
 from tests.support.servers import GUNICORN, Node

@@ -1,4 +1,4 @@
-"""Steps that the stories in this folder share."""
+"""Steps that many tests share, such as reading the last mail or setting up a second factor."""
 
 import html
 import re

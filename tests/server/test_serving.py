@@ -7,7 +7,8 @@ import sys
 import pytest
 import requests
 
-from tests.support.backends import sqlite_only
+from tests.install.conftest import is_migrated  # noqa: F401
+from tests.support.backends import both_backends, sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
 from tests.support.servers import ROOT, SERVE, Node, Postgres, free_port
 from tests.support.site import at_once
@@ -34,6 +35,7 @@ def test_four_workers_on_an_empty_folder_agree_on_secrets_and_share_sqlite(tmp_p
 
 
 @pytest.mark.long
+@both_backends
 def test_two_instances_start_on_one_empty_database_and_a_sign_out_holds_on_both(settings, tmp_path):
     shared = {**settings, "WEB_CONCURRENCY": 2, "PUBLIC_URL": "http://localhost"}
     with contextlib.ExitStack() as stack:
@@ -51,6 +53,7 @@ def test_two_instances_start_on_one_empty_database_and_a_sign_out_holds_on_both(
 
 
 @pytest.mark.long
+@both_backends
 def test_eight_tabs_with_one_cookie_jar(serve, make_site, clock):
     node = serve(WEB_CONCURRENCY=2, PUBLIC_URL="http://localhost:8000")
     browser = RemoteDevice(node.url)

@@ -11,6 +11,7 @@ import yaml
 
 from authapp.settings import load_settings
 from tests.conftest import SECRETS
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.devices import RemoteDevice
 from tests.support.servers import ROOT, Node, environment
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 import trustme
 
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.devices import EMAIL, RemoteDevice, outcome
 from tests.support.nginx import Nginx
 from tests.support.servers import ROOT, free_port

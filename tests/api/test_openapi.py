@@ -10,6 +10,7 @@ import pytest
 import schemathesis
 
 from tests.support.authenticator import Key
+from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.binding import PROVE, REGISTER, DeviceKey, challenge_in, offer_in
 from tests.support.devices import EMAIL, PASSWORD
 from tests.support.provider import StandIn, visit
@@ -68,7 +69,7 @@ def test_schemathesis_finds_no_answer_that_it_does_not_allow(serve, signed_in):
     }
     # The stranger meets the limits, whose answers are in the document too.
     node = serve(PORT=port, RATE_LIMITS=not signed_in, BACKGROUND_JOBS="off", **shared)
-    hooks = {"SCHEMATHESIS_HOOKS": "tests.other_backends.schemathesis_hooks"} if signed_in else {}
+    hooks = {"SCHEMATHESIS_HOOKS": "tests.api.schemathesis_hooks"} if signed_in else {}
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{shared['PUBLIC_URL']}/openapi.json"]
 
     run = subprocess.run(
