@@ -1,4 +1,4 @@
-// Comforts for the account pages, all of which also work without it.
+// Small conveniences for the account pages, which all work without this script too.
 
 const { baseUrl, viewerSession: sessionId, viewerUser: userId } = document.body.dataset;
 
@@ -87,7 +87,7 @@ if (sessionId) {
 } else {
   const reasons = new Map([["signed_out", "signed_out"], ["account_deleted", "user_deleted"]]);
   const reason = reasons.get(new URLSearchParams(location.search).get("notice"));
-  // Coming back to this page later is no news.
+  // The other tabs are told only once, and not again at a reload or the Back button.
   const isFresh = performance.getEntriesByType("navigation")[0]?.type === "navigate";
   if (reason && isFresh) otherTabs.postMessage({ reason });
 }

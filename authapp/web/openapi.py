@@ -138,10 +138,8 @@ _REFUSAL_HEADERS = {
 
 
 def build_document(app: Flask, settings: Settings, refresh_cookie: str) -> Json:
-    views = app.view_functions
-    routes = [
-        (rule, found) for rule in app.url_map.iter_rules() if (found := operation_of(views[rule.endpoint]))
-    ]
+    found = ((rule, operation_of(app.view_functions[rule.endpoint])) for rule in app.url_map.iter_rules())
+    routes = [(rule, operation) for rule, operation in found if operation]
     paths: Json = {}
     for rule, operation in sorted(routes, key=lambda route: list(Topic).index(route[1].topic)):
         path = re.sub(r"<(?:\w+:)?(\w+)>", r"{\1}", rule.rule)
@@ -251,16 +249,12 @@ def _put_defaults_in_words(model: Json) -> None:
 
 def _security_schemes(refresh_cookie: str) -> Json:
     bearer = {"type": "http", "scheme": "bearer"}
+    cookie = {"type": "apiKey", "in": "cookie", "name": refresh_cookie}
     about_cookie = "Set by a sign-in on cookie transport. On body transport, send `refresh_token` instead."
     about_service = "A value of SERVICE_TOKEN. Without that setting, these routes are not found."
     return {
         ACCESS_TOKEN: {**bearer, "bearerFormat": "JWT"},
-        REFRESH_COOKIE: {
-            "type": "apiKey",
-            "in": "cookie",
-            "name": refresh_cookie,
-            "description": about_cookie,
-        },
+        REFRESH_COOKIE: {**cookie, "description": about_cookie},
         SERVICE_TOKEN: {**bearer, "description": about_service},
         METRICS_TOKEN: {**bearer, "description": "The value of METRICS_TOKEN."},
     }

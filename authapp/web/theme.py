@@ -19,6 +19,7 @@ from authapp.web.context import requested_next, services
 # On Windows, Python would look these up in the registry, where any program may have changed them.
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml", "ts": "text/plain"}
 _UNITS = (("year", 365 * 86400), ("month", 30 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60))
+# The pages that someone may pass on their way to `next`.
 _CARRY_NEXT = {
     *(f"account.sign_in.{view}" for view in ("login", "login_code", "register", "logout")),
     "account.links.forgot",

@@ -1,4 +1,4 @@
-"""The pages on which owners look after their account: its devices, activity, name and email address."""
+"""The pages on which owners look after their account: devices, activity, security and email address."""
 
 from flask import Blueprint, render_template
 from flask.typing import ResponseReturnValue

@@ -97,9 +97,8 @@ def take_first_step(first_step: Callable[[], Grant | None]) -> ResponseReturnVal
     except Refusal as refusal:
         if refusal.code != "mfa_required":
             raise
-        return render_template(
-            "account/login_code.html", **_second_step_variables(refusal.details["mfa_token"])
-        )
+        variables = _second_step_variables(refusal.details["mfa_token"])
+        return render_template("account/login_code.html", **variables)
     return after_sign_in(grant) if grant else done(".login", "check_mail", next=requested_next())
 
 
@@ -111,13 +110,10 @@ def _second_step_variables(mfa_token: str) -> dict[str, object]:
 
 def after_sign_in(grant: Grant) -> ResponseReturnValue:
     """Set the session's cookies and send the browser on, showing any new recovery codes first."""
-    cookies = site().cookies.granting(grant)
-    if not grant.recovery_codes:
-        return go_to(redirects.destination(), cookies)
-    page = render_template(
-        "account/recovery_codes.html", codes=grant.recovery_codes, next=redirects.destination()
-    )
-    return page, cookies
+    cookies, url = site().cookies.granting(grant), redirects.destination()
+    if grant.recovery_codes:
+        return render_template("account/recovery_codes.html", codes=grant.recovery_codes, next=url), cookies
+    return go_to(url, cookies)
 
 
 @pages.route("/logout", methods=["GET", "POST"])
@@ -148,7 +144,7 @@ def _is_own_link() -> bool:
     if request.method != "GET" or navigation.is_prefetch() or not names_its_page:
         return False
     is_click = navigation.is_navigation() and headers.get("Sec-Fetch-Dest", "document") == "document"
-    # Our own pages pass on any `next` that another site gave them.
+    # A link on our own pages does not count, since they pass on any `next` that another site gave them.
     is_own = not (is_forged(request.environ, services().settings, allow_listed=False) or _came_from_us())
     return (is_click or "HX-Request" in headers) and is_own
 
