@@ -78,80 +78,6 @@ class Device:
     kind: str  # desktop, phone, tablet or other
 
 
-def describe(user_agent: str, hints: ClientHints = NO_HINTS) -> Device:
-    """Name a device, and say what kind it is."""
-    # Only Chromium sends hints. Beside another browser's user agent, they are left over from a disguise.
-    if user_agent.startswith("Mozilla/") and "Chrome/" not in user_agent:
-        hints = NO_HINTS
-    # Cut first, so that the cache stays small.
-    user_agent, *headers = (printable(text, MAX_USER_AGENT_LENGTH) for text in (user_agent, *hints))
-    return _describe(user_agent, ClientHints(*headers))
-
-
-@functools.lru_cache(256)
-def _describe(user_agent: str, hints: ClientHints) -> Device:
-    parsed = ua_parser.parse(user_agent)
-    system = _system(parsed, hints)
-    parts = (_program(parsed, hints), _model(parsed, hints, system) or system)
-    # Decoding may have brought back characters that are unsafe.
-    names = (printable(_PLAIN_NAMES.get(part, part), _MAX_PART_LENGTH).strip() for part in parts if part)
-    return Device(" on ".join(filter(None, names)) or "Unknown device", _kind(system, user_agent, hints))
-
-
-def _program(parsed: ua_parser.Result, hints: ClientHints) -> str | None:
-    """The name of the browser or app."""
-    family = parsed.user_agent.family if parsed.user_agent and parsed.user_agent.family != "Other" else None
-    if family in (None, "Chrome", "Chrome Mobile") and (brand := _brand(hints.brands)):
-        return brand
-    if family == "Electron" and (app := re.search(r"Gecko\) ([^/()]+)/\S+ Chrome/", parsed.string)):
-        return app[1]
-    if family in _TOOLKITS and (app := re.match(r"(?!Mozilla/)(\w[\w%. -]*)/v?\d", parsed.string)):
-        family = app[1]
-    return unquote(family) if family else None
-
-
-def _brand(header: str) -> str | None:
-    """The browser's brand in Sec-CH-UA, which also lists the engine and a made-up entry such as "Not;A=Brand"."""
-    brands = re.findall(r'(?:^|,)\s*"([^"]+)"', header)
-    return next((each for each in brands if not re.fullmatch("Chromium|.?Not.A.Brand", each)), None)
-
-
-def _system(parsed: ua_parser.Result, hints: ClientHints) -> str | None:
-    family = parsed.os.family if parsed.os and parsed.os.family != "Other" else None
-    platform = hints.platform.strip('" ')
-    # "Ubuntu" says more than "Linux".
-    if platform in _PLATFORMS and not (platform == "Linux" and family):
-        return platform
-    return "macOS" if re.search(r"Darwin/\S+ \((x86_64|arm64)\)", parsed.string) else family
-
-
-def _model(parsed: ua_parser.Result, hints: ClientHints, system: str | None) -> str | None:
-    if _is_ipad(system, parsed.string):
-        return "iPad"
-    if system != "Android":
-        return None
-    found = parsed.device.family if parsed.device else ""
-    # Chrome gives every model as "K".
-    is_real = not re.fullmatch("K|Other|Spider|Generic.*", found)
-    return hints.model.strip('" ') or (found if is_real else None)
-
-
-def _kind(system: str | None, user_agent: str, hints: ClientHints) -> str:
-    is_mobile = "Mobile" in user_agent or hints.mobile == "?1"
-    is_android_tablet = system == "Android" and "Mozilla" in user_agent and not is_mobile
-    if is_android_tablet or _is_ipad(system, user_agent):
-        return "tablet"
-    if system in ("iOS", "Android") or is_mobile:
-        return "phone"
-    return "desktop" if system else "other"
-
-
-def _is_ipad(system: str | None, user_agent: str) -> bool:
-    # An iPad that asks for desktop pages calls itself a Mac.
-    is_disguised = "Macintosh" in user_agent and (system == "iOS" or "Mobile/" in user_agent)
-    return is_disguised or "iPad" in user_agent
-
-
 class Evidence(NamedTuple):
     """What a request brings to show that it comes from a bound session's device. None of it is verified."""
 
@@ -223,6 +149,7 @@ def forget_all_but(connection: sa.Connection, user_id: str, device_digest: str |
 
 
 def describe(user_agent: str, hints: ClientHints = NO_HINTS) -> Device:
+    """Name a device, and say what kind it is."""
     # Only Chromium sends hints. Beside another browser's user agent, they are left over from a disguise.
     if user_agent.startswith("Mozilla/") and "Chrome/" not in user_agent:
         hints = NO_HINTS
