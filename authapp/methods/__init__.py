@@ -2,7 +2,7 @@
 
 from authapp.methods.passkeys.pages import Passkeys
 from authapp.methods.password.pages import Password
-from authapp.methods.providers.views import MethodProviders
+from authapp.methods.providers import Providers
 from authapp.methods.recovery_codes import RecoveryCodes
 from authapp.methods.totp.pages import Totp
 from authapp.web.method import WebMethod
@@ -11,7 +11,7 @@ from authapp.web.method import WebMethod
 METHODS: list[WebMethod] = [
     Password(),
     Passkeys(),
-    MethodProviders(),
+    Providers(),
     Totp(),
     RecoveryCodes(),
 ]

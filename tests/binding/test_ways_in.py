@@ -3,7 +3,7 @@
 import pytest
 
 import authapp
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from tests.binding.steps import MISSING, is_shown_as_bound
 from tests.support.authenticator import with_passkey
 from tests.support.binding import ORIGIN, Browser, Chrome

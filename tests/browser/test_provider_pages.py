@@ -3,7 +3,7 @@
 import pytest
 from werkzeug import Response
 
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from tests.browser.test_accessibility import APP_URL, faults_of
 from tests.support.provider import StandIn
 from tests.support.steps import code_for

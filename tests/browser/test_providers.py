@@ -4,7 +4,7 @@ import pytest
 import requests
 from playwright.sync_api import expect
 
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from tests.browser.stage import CREDENTIALS
 from tests.support import npm
 from tests.support.devices import EMAIL

@@ -11,7 +11,7 @@ import pytest
 
 from authapp.binding import tickets
 from authapp.domain.tokens import refresh
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from authapp.web.cookies import Cookie
 from tests.providers.steps import CONFIRM, hidden
 from tests.support.authenticator import text, with_passkey
@@ -201,8 +201,7 @@ def test_every_cookie_is_listed_here(made, make_host, provider, clock):
     makes_or_reads = re.compile(r"\bCookie\(|request\.cookies").search
     assert {path for path, source in sources.items() if makes_or_reads(source)} == {
         "authapp/web/cookies.py",
-        "authapp/methods/providers/redirects.py",
-        "authapp/methods/providers/authorization_requests.py",
+        "authapp/methods/providers/visits.py",
     }
 
 

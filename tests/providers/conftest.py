@@ -1,6 +1,6 @@
 import pytest
 
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 from tests.support.provider import StandIn
 

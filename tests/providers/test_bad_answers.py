@@ -9,7 +9,7 @@ from werkzeug import Response
 
 from authapp.domain.limits import BAD_CALLBACKS_PER_IP
 from authapp.flows.jobs.clean_up import clean_up
-from authapp.methods.providers.protocol import transport
+from authapp.methods.providers import oauth
 from authapp.settings.providers import MAX_WAITING
 from tests.providers.steps import LINK, count, entered, is_untouched
 from tests.support.backends import both_backends
@@ -33,12 +33,12 @@ def copy_of(site, device):
 def test_a_wrong_claim_is_refused(site, provider):
     wrong = {
         "iss": ["https://other.example", None, 7, [provider.url]],
-        "aud": ["another-client", None, [], ["another-client", CLIENT_ID], {"a": 1}],
+        "aud": ["another-client", None, [], ["another-client", CLIENT_ID], [CLIENT_ID, 7], {"a": 1}],
         "azp": ["another-client"],
         "nonce": ["another", None, ""],
-        "exp": [1, None, "tomorrow", [], float("nan")],
-        "iat": [None, 2**40],
-        "nbf": [2**40],
+        "exp": [1, None, "tomorrow", [], float("nan"), float("inf"), str(2**40)],
+        "iat": [None, 2**40, True, "1"],
+        "nbf": [2**40, True, "1"],
         "sub": [None, "", True, 7.5, ["ada-1"], "x" * 256, "a\x00b", "\ud800"],
     }
     for name, values in wrong.items():
@@ -251,15 +251,15 @@ def test_an_answer_that_trickles_is_given_up(site, provider, monkeypatch):
         while not provider.released.wait(0.02):
             yield " "
 
-    monkeypatch.setattr(transport, "TIMEOUT_SECONDS", 0.3)
+    monkeypatch.setattr(oauth, "TIMEOUT_SECONDS", 0.3)
     provider.spoiled = {"openid-configuration": lambda: Response(trickle())}
 
     assert is_explained(site.device().submit("/account/providers/acme"), "not answering", 503)
-    wait_until(lambda: "authapp-provider" not in [thread.name for thread in threading.enumerate()])
+    wait_until(lambda: "authapp-http" not in [thread.name for thread in threading.enumerate()])
 
 
 def test_a_provider_that_hangs_holds_only_so_many_threads(make_site, provider, listen, monkeypatch):
-    monkeypatch.setattr(transport, "TIMEOUT_SECONDS", 60)
+    monkeypatch.setattr(oauth, "TIMEOUT_SECONDS", 60)
     other = type(provider)(listen)
     site = make_site(**provider.settings() | other.settings("other") | {"PROVIDERS": "acme,other"})
     provider.spoiled = {"token": provider.hang}

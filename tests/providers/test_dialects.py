@@ -7,7 +7,7 @@ import jwt
 import pytest
 from werkzeug import Response
 
-from authapp.methods.providers.protocol import transport
+from authapp.methods.providers import oauth
 from tests.providers.steps import CONFIRM, LINK, count, entered, links_of
 from tests.support.devices import EMAIL
 from tests.support.provider import CLIENT_ID, StandIn, key_named, set_out, visit
@@ -134,7 +134,7 @@ def test_userinfo_that_fails_keeps_nobody_from_linking_signing_in_or_confirming(
 
 def test_userinfo_that_hangs_is_given_up(site, provider, monkeypatch):
     user = entered(site, provider).user
-    monkeypatch.setattr(transport, "TIMEOUT_SECONDS", 3)
+    monkeypatch.setattr(oauth, "TIMEOUT_SECONDS", 3)
     provider.claims, provider.spoiled = THIN, {"userinfo": provider.hang}
     assert entered(site, provider).user == user
 

@@ -1,6 +1,4 @@
 import ssl
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -9,10 +7,9 @@ from werkzeug import Response
 
 from authapp.errors import SettingsError
 from authapp.flows.operator.check.installation import check_installation
-from authapp.methods.providers.protocol import client_of, transport
+from authapp.methods.providers.visits import client_of
 from authapp.settings import load_settings
 from tests.support.provider import StandIn, set_out
-from tests.support.servers import environment
 
 ACME = {
     "PROVIDERS": "acme",
@@ -97,14 +94,12 @@ def test_over_https_the_certificate_is_checked_and_the_cookie_is_the_hosts_own(
 
     authority.cert_pem.write_to_path("authority.pem")
     monkeypatch.setenv("SSL_CERT_FILE", "authority.pem")
-    transport._tls.cache_clear()
     client_of.cache_clear()
     device = site.device()
     callback = provider.approve(set_out(device, "/id/account/providers/acme"))
 
     assert [cookie.key[:16] for cookie in device.http._cookies.values()] == ["__Host-provider_"]
     assert device.http.get(callback).location == "/id/account/sessions"
-    transport._tls.cache_clear()
 
 
 def test_discovery_is_not_followed_from_https_to_http(make_site, listen, monkeypatch):
@@ -112,14 +107,12 @@ def test_discovery_is_not_followed_from_https_to_http(make_site, listen, monkeyp
     authority.issue_cert("127.0.0.1").configure_cert(tls)
     authority.cert_pem.write_to_path("authority.pem")
     monkeypatch.setenv("SSL_CERT_FILE", "authority.pem")
-    transport._tls.cache_clear()
     provider = StandIn(listen, tls)
     plain = provider.url.replace("https:", "http:")
     provider.spoiled = {"openid-configuration": Response(status=301, headers={"Location": plain})}
 
     [(status, message)] = findings(make_site(**provider.settings()), "provider acme")
 
-    transport._tls.cache_clear()
     client_of.cache_clear()
     assert status == "failed"
     assert f"redirects to '{plain}', outside its origin" in message
@@ -145,18 +138,6 @@ def test_the_providers_are_listed_and_without_any_the_pages_name_none(make_site,
     plain = make_site()
     assert "Continue with" not in plain.device().page("/account/login").text
     assert "Linked accounts" not in plain.registered().page("/account/security").text
-
-
-def test_authlib_is_not_loaded_until_a_provider_is_used(settings):
-    script = (
-        "import sys, authapp\n"
-        "page = authapp.create_app().test_client().get('/account/login')\n"
-        "print('Continue with Acme' in page.text, 'authlib' in sys.modules)"
-    )
-    env = environment({**settings, **ACME, "BACKGROUND_JOBS": "off"})
-    assert subprocess.check_output([sys.executable, "-c", script], env=env, text=True).endswith(
-        "True False\n"
-    )
 
 
 @pytest.mark.parametrize(

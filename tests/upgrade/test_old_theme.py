@@ -8,7 +8,7 @@ import pyotp
 import pytest
 
 from authapp.flows.account.invitations import invite
-from authapp.methods.providers.protocol import client_of
+from authapp.methods.providers.visits import client_of
 from authapp.settings.servers import new_webhook_secret
 from tests.providers.steps import CONFIRM, LINK, entered, links_of
 from tests.support.authenticator import with_passkey

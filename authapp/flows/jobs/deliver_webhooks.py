@@ -6,12 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 import sqlalchemy as sa
 
 from authapp.domain import announcements, outbox, webhooks
-from authapp.domain import webhooks as health
 from authapp.domain.webhooks import Health, Webhook
 from authapp.flows.core import Services
 from authapp.infra import clock
 from authapp.infra.database.long_jobs import Lease
-from authapp.infra.webhooks import Reply, post_all
+from authapp.infra.webhooks import Reply
 
 logger = logging.getLogger(__name__)
 
@@ -26,9 +25,9 @@ def deliver_due_webhooks(services: Services, stopping: Callable[[], bool] = lamb
     if not (receiver and _next_round(services, 1) and lease.hold()):
         return
     with lease.renewed():
-        while not stopping() and (webhooks := _next_round(services, _ROUND)):
-            if replies := post_all(receiver, _bodies(services, webhooks), stopping):
-                _record(services, webhooks, replies)
+        while not stopping() and (due := _next_round(services, _ROUND)):
+            if replies := receiver.post_all(_bodies(services, due), stopping):
+                _record(services, due, replies)
             if not lease.hold():
                 return
 
@@ -36,15 +35,16 @@ def deliver_due_webhooks(services: Services, stopping: Callable[[], bool] = lamb
 def _next_round(services: Services, limit: int) -> list[Webhook]:
     now = clock.now()
     with services.database.read() as connection:
-        receiver = health.load(connection)
-        if now < receiver.paused_until:
+        health = webhooks.load_health(connection)
+        if now < health.paused_until:
             return []
-        return webhooks.probe(connection, now) if receiver.failures else webhooks.due(connection, now, limit)
+        return webhooks.probe(connection, now) if health.failures else webhooks.due(connection, now, limit)
 
 
-def _bodies(services: Services, webhooks: Sequence[Webhook]) -> dict[str, bytes]:
+def _bodies(services: Services, due: Sequence[Webhook]) -> dict[str, bytes]:
+    """The bodies to send, by webhook id. A webhook that cannot be unsealed is postponed instead."""
     bodies = {}
-    for webhook in webhooks:
+    for webhook in due:
         if payload := services.mail_vault.unseal(webhook.sealed):
             bodies[webhook.id] = announcements.body(payload, webhook.number)
             continue
@@ -53,20 +53,20 @@ def _bodies(services: Services, webhooks: Sequence[Webhook]) -> dict[str, bytes]
     return bodies
 
 
-def _record(services: Services, webhooks: Sequence[Webhook], replies: Mapping[str, Reply]) -> None:
-    answered = [(webhook, replies[webhook.id]) for webhook in webhooks if webhook.id in replies]
+def _record(services: Services, due: Sequence[Webhook], replies: Mapping[str, Reply]) -> None:
+    answered = [(webhook, replies[webhook.id]) for webhook in due if webhook.id in replies]
     with services.database.transaction() as connection:
         outbox.remove(connection, [webhook.number for webhook, reply in answered if not reply.failure])
-        receiver = health.load(connection).after(replies.values(), clock.now())
+        health = webhooks.load_health(connection).after(replies.values(), clock.now())
         for webhook, reply in answered:
             if reply.failure:
-                _postpone(connection, webhook, reply.failure, is_refusal=_is_singled_out(webhook, receiver))
-        health.store(connection, receiver)
+                _postpone(connection, webhook, reply.failure, is_refusal=_is_singled_out(webhook, health))
+        webhooks.store_health(connection, health)
 
 
-def _is_singled_out(webhook: Webhook, receiver: Health) -> bool:
+def _is_singled_out(webhook: Webhook, health: Health) -> bool:
     """Whether the receiver has accepted another webhook since this one last failed."""
-    return bool(webhook.failed_at and receiver.accepted_at and receiver.accepted_at > webhook.failed_at)
+    return bool(webhook.failed_at and health.accepted_at and health.accepted_at > webhook.failed_at)
 
 
 def _postpone(connection: sa.Connection, webhook: Webhook, failure: str, *, is_refusal: bool) -> None:

@@ -36,17 +36,17 @@ def status(services: Services) -> Status:
     )
     with services.database.read() as connection:
         undelivered, failed, set_aside, oldest = connection.execute(totals.where(webhooks.IS_WEBHOOK)).one()
-        return Status(undelivered, failed, set_aside, oldest, webhooks.load(connection))
+        return Status(undelivered, failed, set_aside, oldest, webhooks.load_health(connection))
 
 
 def undelivered(services: Services, *, failed_only: bool) -> Iterator[Webhook]:
-    """The oldest first."""
+    """The webhooks that wait, the oldest first."""
     query = webhooks.select().where(webhooks.HAS_FAILED if failed_only else sa.true())
     return (Webhook(*row) for row in rows_by(services.database, table.c.number, query))
 
 
 def failed(services: Services, limit: int, offset: int) -> list[tuple[Webhook, str | None]]:
-    """The oldest first, each with its user's email address unless they have been deleted."""
+    """The webhooks that have failed, the oldest first, each with its user's email address if they still exist."""
     query = webhooks.select().where(webhooks.HAS_FAILED).order_by(table.c.number).limit(limit).offset(offset)
     with services.database.read() as connection:
         found = [Webhook(*row) for row in connection.execute(query)]
@@ -63,7 +63,7 @@ def with_id(services: Services, webhook_id: str) -> Webhook:
 
 
 def retry(services: Services, operator: Operator, webhook_id: str | None) -> int:
-    """Make one due now, or with no id all that have failed. Returns how many."""
+    """Make one webhook due now, or with no id all that have failed. Returns how many."""
     which = webhooks.HAS_FAILED if webhook_id is None else _only(services, webhook_id)
     count = _change(services, operator, table.update().values(post_after=0, refusals=0), which)
     with services.database.write() as connection:
@@ -72,7 +72,7 @@ def retry(services: Services, operator: Operator, webhook_id: str | None) -> int
 
 
 def discard(services: Services, operator: Operator, webhook_id: str | None) -> int:
-    """Delete one, or with no id every one. Returns how many."""
+    """Delete one webhook, or with no id every one. Returns how many."""
     which = webhooks.IS_WEBHOOK if webhook_id is None else _only(services, webhook_id)
     return _change(services, operator, table.delete(), which, is_sensitive=True)
 
@@ -89,6 +89,7 @@ def _change(
     *,
     is_sensitive: bool = False,
 ) -> int:
+    """Run `statement` on the rows in batches, so that a large backlog holds up no other writer."""
     count = 0
     for batch in key_ranges(services.database, table.c.number, which):
         if count:

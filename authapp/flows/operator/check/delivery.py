@@ -15,8 +15,9 @@ from authapp.flows.core import Services
 from authapp.flows.operator import webhooks
 from authapp.flows.operator.check import Finding, sentence
 from authapp.infra import clock
+from authapp.infra.http import HttpError
 from authapp.infra.mail import MailFolder, MailServerDown, Reply
-from authapp.infra.webhooks import TIMEOUT_SECONDS, Receiver, describe
+from authapp.infra.webhooks import Receiver
 
 # Delivery waits for minutes, but here a person is waiting.
 _PATIENCE_SECONDS = 30
@@ -92,12 +93,10 @@ def check_webhooks(services: Services) -> Iterator[Finding]:
 
 def _connection(receiver: Receiver) -> Finding:
     try:
-        with contextlib.closing(receiver.connection(TIMEOUT_SECONDS)) as connection:
-            connection.connect()
-            peer = ipaddress.ip_address(connection.sock.getpeername()[0])
-    except OSError as error:
+        peer = ipaddress.ip_address(receiver.peer_address())
+    except HttpError as error:
         advice = "Check WEBHOOK_URL, and that the receiver is running."
-        return Finding("webhooks", "warning", f"The receiver cannot be reached. {describe(error)}. {advice}")
+        return Finding("webhooks", "warning", f"The receiver cannot be reached. {error}. {advice}")
     if peer.is_global and not receiver.uses_tls:
         problem = "WEBHOOK_URL is plain http, so users' data crosses the internet unencrypted. Use https."
         return Finding("webhooks", "warning", problem)
