@@ -147,6 +147,7 @@ class Call:
             with _in_our_words(), closing(self._connection_to(url)) as connection:
                 self._connection = connection
                 connection.connect()
+                # http.client has no way to interrupt a read, other than through its socket.
                 self._socket = connection.sock
                 if not self._is_closed:
                     connection.request("GET" if body is None else "POST", _target(url), body, headers)
