@@ -1,41 +1,43 @@
 """The `authapp` command. A command parses its arguments, calls one flow and prints."""
 
-import importlib
 import io
 import os
+import pkgutil
 import sys
 from typing import Any
 
 import click
 
 _HELP_OPTIONS = ["-h", "--help"]
-# Each is in the module of its name, which loads only when it runs, so that the list is shown at once.
-_SUMMARIES = {
-    "check": "Test the settings, database, Redis and SMTP.",
-    "cleanup": "Delete old sessions, events, links and counters.",
-    "db": "Migrate the database, or move authapp's tables.",
-    "keys": "Make and retire secrets and signing keys.",
-    "serve": "Migrate the database, then serve on HOST and PORT.",
-    "sessions": "List sessions, and sign them out.",
-    "stats": "Count users, sessions and recent sign-ins.",
-    "users": "Manage users, each named by email address.",
-    "webhooks": "See undelivered webhooks, and send them again.",
+# Each with its module and its summary. A module loads only when its command runs, so that the list shows at once.
+_COMMANDS = {
+    "check": ("maintenance", "Test the settings, database, Redis and SMTP."),
+    "cleanup": ("maintenance", "Delete old sessions, events, links and counters."),
+    "db": ("db", "Migrate the database, or move authapp's tables."),
+    "keys": ("keys", "Make and retire secrets and signing keys."),
+    "serve": ("serve", "Migrate the database, then serve on HOST and PORT."),
+    "sessions": ("sessions", "List sessions, and sign them out."),
+    "stats": ("maintenance", "Count users, sessions and recent sign-ins."),
+    "users": ("users", "Manage users, each named by email address."),
+    "webhooks": ("webhooks", "See undelivered webhooks, and send them again."),
 }
 
 
 class _Commands(click.Group):
+    """Loads a command when it is named, and turns the errors that it may meet into messages."""
+
     def list_commands(self, context: click.Context) -> list[str]:
-        return sorted(_SUMMARIES)
+        return list(_COMMANDS)
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        module = "maintenance" if name in ("check", "cleanup", "stats") else name
-        return getattr(importlib.import_module(f"authapp.cli.{module}"), name) if name in _SUMMARIES else None
+        return pkgutil.resolve_name(f"authapp.cli.{_COMMANDS[name][0]}:{name}") if name in _COMMANDS else None
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(sorted(_SUMMARIES.items()))
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
 
     def invoke(self, context: click.Context) -> Any:
+        # Imported late, since the list of commands needs none of them.
         from flask import Flask
         from flask.cli import ScriptInfo
 

@@ -7,8 +7,7 @@ from flask import current_app
 from flask.cli import with_appcontext
 from flask_migrate.cli import db as migration_commands
 
-from authapp.cli.installation import parsed_by
-from authapp.cli.output import Failure, say
+from authapp.cli.output import Failure, parsed_by, say
 from authapp.infra.database import move_tables, schema
 from authapp.infra.database.connections import Database
 from authapp.infra.database.safeguards import location_of_tables
@@ -76,12 +75,10 @@ def _move_to_own_file(database: Database, wanted: str | None) -> None:
     try:
         source, target = move_tables.move_to_own_file(database.placement)
     except sqlite3.Error as error:
-        raise Failure(
-            f"The move failed: {error}. Stop the servers, make sure of free space, and retry."
-        ) from None
+        advice = "Stop the servers, make sure of free space, and retry."
+        raise Failure(f"The move failed: {error}. {advice}") from None
     if source == target:
         say(f"The tables are already in a file of their own, {target}.")
     else:
-        say(
-            f"Moved the tables from {source} to {target}. Restart the servers, and add that file to your backups."
-        )
+        advice = "Restart the servers, and add that file to your backups."
+        say(f"Moved the tables from {source} to {target}. {advice}")

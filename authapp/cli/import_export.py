@@ -1,9 +1,4 @@
-"""The options that tell `authapp users import` how to read its files.
-
-What `authapp users import` says before it writes, and afterwards.
-
-`authapp users import` and `authapp users export`.
-"""
+"""`authapp users import` and `authapp users export`: their options, and what they report."""
 
 import contextlib
 import gc
@@ -11,35 +6,43 @@ import io
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import chain, starmap
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import starmap
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
 
 from authapp.cli.installation import OPERATOR, open_services
-from authapp.cli.output import Exit, Failure, counted, new_private_file, say, with_progress
+from authapp.cli.output import (
+    Exit,
+    Failure,
+    counted,
+    new_private_file,
+    say,
+    total_with_progress,
+    with_progress,
+)
 from authapp.domain.passwords import foreign
 from authapp.flows.core import Services
 from authapp.flows.operator import lookup
+from authapp.importer import Options
 from authapp.importer.adding import Adding
-from authapp.importer.checking import Check, NamedUsers, Options
-from authapp.importer.columns import OURS, Choices
+from authapp.importer.checking import Check, Tally
+from authapp.importer.columns import OURS
+from authapp.importer.existing import NamedUsers
 from authapp.importer.reading import Summary
 from authapp.importer.rows import plain_name
-from authapp.importer.staging import Problem
-from authapp.importer.tally import Accepted, Tally
-from authapp.importer.values import DateOrder
 from authapp.importer.writing import FORMATS, record_of
-from authapp.settings import Settings
 from authapp.text_encoding import marked_encoding
 
 _MAX_SECRET_BYTES = 4096
 _SECRET_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_remark = partial(say, remark=True)
 
 
-def _text_encoding(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+def _text_encoding(name: str) -> str:
     try:
         # Not codecs.lookup, which also knows codecs that are not for text.
         io.TextIOWrapper(io.BytesIO(), name or "utf-8")
@@ -48,18 +51,15 @@ def _text_encoding(_context: click.Context, _option: click.Parameter, name: str 
     return name
 
 
-def _pairs(
-    _context: click.Context, _option: click.Parameter, given: tuple[str, ...]
-) -> tuple[tuple[str, str], ...]:
-    pairs = tuple(
-        (ours.strip(), theirs.strip()) for ours, _, theirs in (each.partition("=") for each in given)
-    )
-    if not all(ours in OURS and plain_name(theirs) for ours, theirs in pairs):
+def _column_pair(text: str) -> tuple[str, str]:
+    ours, _, theirs = map(str.strip, text.partition("="))
+    if ours not in OURS or not plain_name(theirs):
         raise click.BadParameter(f"Write OURS=THEIRS, where OURS is one of {', '.join(OURS)}.")
-    return pairs
+    return ours, theirs
 
 
 def _secret(_context: click.Context, _option: click.Parameter, path: Path | None) -> str | None:
+    """The text of the file that an option names."""
     if path is None:
         return None
     with path.open("rb") as file:
@@ -77,194 +77,77 @@ def _firebase_config(context: click.Context, option: click.Parameter, path: Path
     try:
         return None if text is None else foreign.FirebaseConfig.parse(text).as_text()
     except ValueError as error:
-        raise click.BadParameter(
-            f"{error} Copy the whole hash_config block from Firebase's console."
-        ) from None
-
-
-_OPTIONS = (
-    click.option(
-        "--column",
-        "mapped",
-        metavar="OURS=THEIRS",
-        multiple=True,
-        callback=_pairs,
-        help="Read one of our columns from the file's, given by its name or a dotted path.",
-    ),
-    click.option(
-        "--ignore-column",
-        "ignored",
-        metavar="NAME",
-        multiple=True,
-        help="Leave a column unread. A second factor in it still stops the import.",
-    ),
-    click.option(
-        "--firebase-hash-config",
-        type=_SECRET_FILE,
-        callback=_firebase_config,
-        help="A file with the project's password hash parameters.",
-    ),
-    click.option(
-        "--flask-security-salt-file",
-        "flask_security_salt",
-        type=_SECRET_FILE,
-        callback=_secret,
-        help="A file with the app's SECURITY_PASSWORD_SALT.",
-    ),
-    click.option(
-        "--try-password",
-        metavar="EMAIL",
-        help="Ask for this user's password, and stop unless it matches their hash.",
-    ),
-    click.option("--allow-no-passwords", is_flag=True, help="Go on even if nobody has a password."),
-    click.option(
-        "--allow-lost-second-factors",
-        is_flag=True,
-        help="Go on even if some second factors cannot be carried over.",
-    ),
-    click.option(
-        "--allow-lost-bans",
-        is_flag=True,
-        help="Go on with Auth0's hashes alone, which hold neither blocks nor second factors.",
-    ),
-    click.option(
-        "--lift-locks",
-        is_flag=True,
-        help="Let in the users whom the old system locked for a time, as Devise does after wrong passwords.",
-    ),
-    click.option(
-        "--encoding",
-        metavar="NAME",
-        callback=_text_encoding,
-        help="For a file that is neither UTF-8 nor UTF-16, such as cp1252.",
-    ),
-    click.option(
-        "--date-order",
-        type=click.Choice(["dmy", "mdy"]),
-        help="Whether 01/02/2024 starts with the day or the month.",
-    ),
-)
-
-
-def import_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
-
-
-def options_of(
-    *,
-    mapped: tuple[tuple[str, str], ...],
-    ignored: tuple[str, ...],
-    firebase_hash_config: str | None,
-    flask_security_salt: str | None,
-    try_password: str | None,
-    allow_no_passwords: bool,
-    allow_lost_second_factors: bool,
-    allow_lost_bans: bool,
-    lift_locks: bool,
-    encoding: str | None,
-    date_order: DateOrder | None,
-) -> Options:
-    secrets = {foreign.FIREBASE: firebase_hash_config, foreign.FLASK_SECURITY: flask_security_salt}
-    return Options(
-        encoding,
-        date_order,
-        Choices(mapped, ignored),
-        {scheme: secret for scheme, secret in secrets.items() if secret is not None},
-        Accepted(allow_no_passwords, allow_lost_second_factors, allow_lost_bans, lift_locks),
-        (try_password, _asked_password()) if try_password else None,
-    )
-
-
-def _asked_password() -> str:
-    if sys.stdin.isatty():
-        return str(click.prompt("Password to try", hide_input=True, err=True))
-    return sys.stdin.readline().rstrip("\r\n")
-
-
-def say_plan(check: Check, settings: Settings) -> None:
-    for summary in check.summaries:
-        _say_summary(summary)
-    for caveat in dict.fromkeys(each.system.caveat for each in check.summaries if each.system.caveat):
-        say(caveat, remark=True)
-    tally = check.tally
-    say(
-        f"New users: {tally.users:,}. With a password: {tally.with_password:,}. "
-        f"With none: {tally.users - tally.with_password:,}. With a second factor: {tally.with_second_factor:,}. "
-        f"Shut out: {tally.shut_out:,}.",
-        remark=True,
-    )
-    unverified = tally.unverified if settings.require_email_verification else 0
-    _say_counts(
-        {**tally.notes, "Who have to confirm their email address before they can sign in": unverified},
-        remark=True,
-    )
-    _say_named(
-        "Left out, because an account has another spelling of their email address",
-        check.existing.respelt,
-        "Check that it is the same person's.",
-    )
-    _say_named(
-        "Already there and able to sign in, though the files shut them out",
-        check.left_behind.not_shut_out,
-        "Shut each out with `authapp users disable EMAIL`.",
-    )
-    _say_named(
-        "Already there without the second factor that the files give them",
-        check.left_behind.without_factor,
-        "Ask them to set one up. Or, if the files hold its secret and the account is unused, "
-        "run `authapp users delete EMAIL` and import again.",
-    )
-
-
-def _say_named(label: str, users: NamedUsers, advice: str) -> None:
-    if users.count:
-        more = ", and more" if users.count > len(users.first_emails) else ""
-        say(f"{label}: {users.count:,} ({', '.join(users.first_emails)}{more}). {advice}", remark=True)
-
-
-def say_result(tally: Tally, already_there: int, bad_rows: int, dry_run: bool) -> None:
-    say(f"{'Would import' if dry_run else 'Imported'} {counted(tally.users, 'user')}.")
-    counts = {
-        "Of those, administrators": tally.admins,
-        "Of those, not administrators, because their role is not in lower case": tally.miscased_admins,
-        "Of those, without a password": tally.users - tally.with_password,
-        "Of those, with a second factor, but no recovery codes yet": tally.with_second_factor,
-        "Of those, without the second factor that they had": tally.lost_factors,
-        "Of those, shut out": tally.shut_out,
-        "Already there, and left alone": already_there,
-        "Bad rows skipped": bad_rows,
-    }
-    _say_counts(counts, remark=False)
-
-
-def _say_summary(summary: Summary) -> None:
-    kind = (
-        f"an export from {summary.system.name}"
-        if summary.system.name
-        else "a list of users from no known system"
-    )
-    say(f"Read {summary.name} as {kind}.", remark=True)
-    for ours, theirs in summary.read.items():
-        say(f"  {ours} from {', '.join(name[:80] for name in theirs)}", remark=True)
-    if unread := summary.wholly_unread():
-        say(f"Columns that are not read: {', '.join(name[:40] for name in unread)}.", remark=True)
-    _say_counts({f"Not users, but {what}": count for what, count in summary.skipped.items()}, remark=True)
-
-
-def _say_counts(counts: Mapping[str, int], *, remark: bool) -> None:
-    for label, count in counts.items():
-        if count:
-            say(f"{label}: {count:,}", remark=remark)
+        advice = "Copy the whole hash_config block from Firebase's console."
+        raise click.BadParameter(f"{error} {advice}") from None
 
 
 @click.command("import")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.File("rb"))
 @click.option("--dry-run", is_flag=True, help="Check the files and count, but import nothing.")
 @click.option("--skip-bad-rows", is_flag=True, help="Import the good rows even if some are bad.")
-@import_options
-def import_users(files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, **given: Any) -> None:
+@click.option(
+    "--column",
+    "mapped",
+    metavar="OURS=THEIRS",
+    multiple=True,
+    type=_column_pair,
+    help="Read one of our columns from the file's, given by its name or a dotted path.",
+)
+@click.option(
+    "--ignore-column",
+    "ignored",
+    metavar="NAME",
+    multiple=True,
+    help="Leave a column unread. A second factor in it still stops the import.",
+)
+@click.option(
+    "--firebase-hash-config",
+    type=_SECRET_FILE,
+    callback=_firebase_config,
+    help="A file with the project's password hash parameters.",
+)
+@click.option(
+    "--flask-security-salt-file",
+    "flask_security_salt",
+    type=_SECRET_FILE,
+    callback=_secret,
+    help="A file with the app's SECURITY_PASSWORD_SALT.",
+)
+@click.option(
+    "--try-password",
+    metavar="EMAIL",
+    help="Ask for this user's password, and stop unless it matches their hash.",
+)
+@click.option("--allow-no-passwords", is_flag=True, help="Go on even if nobody has a password.")
+@click.option(
+    "--allow-lost-second-factors",
+    is_flag=True,
+    help="Go on even if some second factors cannot be carried over.",
+)
+@click.option(
+    "--allow-lost-bans",
+    is_flag=True,
+    help="Go on with Auth0's hashes alone, which hold neither blocks nor second factors.",
+)
+@click.option(
+    "--lift-locks",
+    is_flag=True,
+    help="Let in the users whom the old system locked for a time, as Devise does after wrong passwords.",
+)
+@click.option(
+    "--encoding",
+    metavar="NAME",
+    type=_text_encoding,
+    help="For a file that is neither UTF-8 nor UTF-16, such as cp1252.",
+)
+@click.option(
+    "--date-order",
+    type=click.Choice(["dmy", "mdy"]),
+    help="Whether 01/02/2024 starts with the day or the month.",
+)
+def import_users(
+    files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, try_password: str | None, **given: Any
+) -> None:
     """Import users from CSV, JSON or JSON Lines.
 
     The exports of Auth0, Clerk, Devise, Django, Firebase, Flask-Security, Keycloak, Laravel and Supabase are
@@ -274,37 +157,32 @@ def import_users(files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, 
 
     One bad row stops the whole import. Users who already exist are left alone, so running it again is safe.
     """
-    options = options_of(**given)
+    options = Options(**given, trial=(try_password, _asked_password()) if try_password else None)
     services = open_services(dry_run=dry_run, needs_every_table=False)
-    with _cheap_collections(), contextlib.closing(Check(services, options)) as check:
-        bad_rows = _count_bad_rows(check, files)
-        say_plan(check, services.settings)
-        if bad_rows and not skip_bad_rows:
-            raise Failure(
-                f"{counted(bad_rows, 'bad row')}, so nothing was imported. Fix the file, or add --skip-bad-rows."
-            )
-        if objections := check.objections():
+    check = Check(services, options, _remark)
+    with _cheap_collections(), contextlib.closing(check.staging):
+        named = [(click.format_filename(getattr(file, "name", "-")), file) for file in files]
+        total_with_progress(check.read(named), "Rows checked")
+        total_with_progress(check.join(), "Users checked")
+        _say_plan(check, needs_verified=services.settings.require_email_verification)
+        if check.bad_rows and not skip_bad_rows:
+            bad_rows = counted(check.bad_rows, "bad row")
+            raise Failure(f"{bad_rows}, so nothing was imported. Fix the file, or add --skip-bad-rows.")
+        if objections := list(check.objections()):
             raise Failure("\n".join(["Nothing was imported.", *objections]))
-        if options.trial:
-            say(f"The password of {options.trial[0]} matches.", remark=True)
+        if try_password:
+            _remark(f"The password of {try_password} matches.")
         added = check.tally if dry_run else _add(services, check)
-    say_result(added, check.already_there + check.tally.users - added.users, bad_rows, dry_run)
-    if bad_rows:
+    say(f"{'Would import' if dry_run else 'Imported'} {counted(added.users, 'user')}.")
+    _say_result(check, added)
+    if check.bad_rows:
         sys.exit(Exit.ROWS_SKIPPED)
 
 
-def _count_bad_rows(check: Check, files: Sequence[BinaryIO]) -> int:
-    names, count = [click.format_filename(getattr(file, "name", "-")) for file in files], 0
-    rows = with_progress(check.read(list(zip(names, files, strict=True))), "Rows checked")
-    users = with_progress(
-        check.join(), "Users checked", size=lambda step: step if isinstance(step, int) else 0
-    )
-    for step in chain(rows, users):
-        if isinstance(step, Problem):
-            count += 1
-            file = f"{names[step.file]}, " if len(files) > 1 else ""
-            say(f"{file}line {step.line}: {step.text}", remark=True)
-    return count
+def _asked_password() -> str:
+    if sys.stdin.isatty():
+        return str(click.prompt("Password to try", hide_input=True, err=True))
+    return sys.stdin.readline().rstrip("\r\n")
 
 
 def _add(services: Services, check: Check) -> Tally:
@@ -315,14 +193,14 @@ def _add(services: Services, check: Check) -> Tally:
                 # A statement holds its whole batch, in a cycle that only the collector frees.
                 gc.collect()
         except BaseException:
-            say("The import broke off. Taking out the users that it has added.", remark=True)
+            _remark("The import broke off. Taking out the users that it has added.")
             raise
     return adding.tally
 
 
 @contextlib.contextmanager
 def _cheap_collections() -> Iterator[None]:
-    """Python's garbage collector runs often in an import. This spares it the modules, which are most of the heap."""
+    """Hide the loaded modules, which are most of the heap, from the garbage collector that an import often runs."""
     gc.freeze()
     try:
         yield
@@ -332,15 +210,10 @@ def _cheap_collections() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _stopped_as_by_ctrl_c() -> Iterator[None]:
-    """So that `kill` and a closed terminal leave time to undo. Under nohup, the second stays ignored."""
+    """Treat `kill` and a closed terminal as Ctrl-C, which leaves time to undo. What nohup ignores stays ignored."""
     is_main = threading.current_thread() is threading.main_thread()
-    numbers = [
-        each
-        for each in signal.Signals
-        if is_main
-        and each.name in ("SIGTERM", "SIGHUP", "SIGBREAK")
-        and signal.getsignal(each) == signal.SIG_DFL
-    ]
+    stops = [each for each in signal.Signals if is_main and each.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
+    numbers = [each for each in stops if signal.getsignal(each) == signal.SIG_DFL]
     for number in numbers:
         signal.signal(number, signal.default_int_handler)
     try:
@@ -348,6 +221,76 @@ def _stopped_as_by_ctrl_c() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+
+
+def _say_plan(check: Check, *, needs_verified: bool) -> None:
+    """Say what was read, and whom the import would add, before it writes anything."""
+    for summary in check.summaries:
+        _say_summary(summary)
+    for caveat in dict.fromkeys(each.system.caveat for each in check.summaries if each.system.caveat):
+        _remark(caveat)
+    tally = check.tally
+    _remark(
+        f"New users: {tally.users:,}. With a password: {tally.with_password:,}. "
+        f"With none: {tally.users - tally.with_password:,}. With a second factor: {tally.with_second_factor:,}. "
+        f"Shut out: {tally.shut_out:,}."
+    )
+    _say_counts(tally.notes)
+    if needs_verified:
+        _say_counts({"Who have to confirm their email address before they can sign in": tally.unverified})
+    _say_named(
+        "Left out, because an account has another spelling of their email address",
+        check.existing.respelt,
+        "Check that it is the same person's.",
+    )
+    _say_named(
+        "Already there and able to sign in, though the files shut them out",
+        check.existing.not_shut_out,
+        "Shut each out with `authapp users disable EMAIL`.",
+    )
+    _say_named(
+        "Already there without the second factor that the files give them",
+        check.existing.without_factor,
+        "Ask them to set one up. Or, if the files hold its secret and the account is unused, "
+        "run `authapp users delete EMAIL` and import again.",
+    )
+
+
+def _say_named(label: str, users: NamedUsers, advice: str) -> None:
+    if users.count:
+        more = ", and more" if users.count > len(users.first_emails) else ""
+        _remark(f"{label}: {users.count:,} ({', '.join(users.first_emails)}{more}). {advice}")
+
+
+def _say_result(check: Check, added: Tally) -> None:
+    counts = {
+        "Of those, administrators": added.admins,
+        "Of those, not administrators, because their role is not in lower case": added.miscased_admins,
+        "Of those, without a password": added.users - added.with_password,
+        "Of those, with a second factor, but no recovery codes yet": added.with_second_factor,
+        "Of those, without the second factor that they had": added.lost_factors.total(),
+        "Of those, shut out": added.shut_out,
+        "Already there, and left alone": check.already_there + check.tally.users - added.users,
+        "Bad rows skipped": check.bad_rows,
+    }
+    _say_counts(counts, remark=False)
+
+
+def _say_summary(summary: Summary) -> None:
+    system = summary.system.name
+    kind = f"an export from {system}" if system else "a list of users from no known system"
+    _remark(f"Read {summary.name} as {kind}.")
+    for ours, theirs in summary.read.items():
+        _remark(f"  {ours} from {', '.join(name[:80] for name in theirs)}")
+    if unread := summary.wholly_unread():
+        _remark(f"Columns that are not read: {', '.join(name[:40] for name in unread)}.")
+    _say_counts({f"Not users, but {what}": count for what, count in summary.skipped.items()})
+
+
+def _say_counts(counts: Mapping[str, int], *, remark: bool = True) -> None:
+    for label, count in counts.items():
+        if count:
+            say(f"{label}: {count:,}", remark=remark)
 
 
 @click.command("export")
@@ -369,13 +312,12 @@ def export_users(file: Path, format_name: str | None) -> None:
     if str(file) != "-":
         say(f"Exported the users to {file}.")
     if count := lookup.count_second_factors(services):
-        say(
+        _remark(
             f"Second factors are not exported, nor passkeys. Users who have one: {count:,}. "
-            "Importing the file needs --allow-lost-second-factors.",
-            remark=True,
+            "Importing the file needs --allow-lost-second-factors."
         )
     if count := lookup.count_with_other_ways_in_alone(services):
-        say(f"No other way in is exported. Users who sign in without a password: {count:,}.", remark=True)
+        _remark(f"No other way in is exported. Users who sign in without a password: {count:,}.")
 
 
 def _format_of(file: Path) -> str:

@@ -1,11 +1,7 @@
-"""Give a command the installation that the settings name.
-
-An option's type, made from one of our parsers.
-"""
+"""Open the installation that the settings name, for a command to work on."""
 
 import logging
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -28,6 +24,7 @@ OPERATOR = Operator(COMMAND_LINE)
 
 
 def open_site(**settings: object) -> Site:
+    """Build the app with these settings on top of the usual ones, and close its database with the command."""
     # Warnings about the settings are for `serve` and `check` to give, not for every command.
     site: Site = create_app({"LOG_LEVEL": "error", **settings}).extensions["authapp"]
     site.services.database.primary_only = False
@@ -38,7 +35,10 @@ def open_site(**settings: object) -> Site:
 def open_services(
     *, dry_run: bool = False, needs_every_table: bool = True, any_secrets: bool = False
 ) -> Services:
-    """Migrated, unless it is for a dry run, and with no background job."""
+    """Open the installation, with no background job. Except for a dry run, it is migrated first.
+
+    Secrets other than those that the database is used with are refused, unless `any_secrets` is set.
+    """
     services = _as_it_is(needs_every_table) if dry_run else _migrated()
     if not (dry_run or any_secrets):
         secret_keys.admit(services, Process.COMMAND)
@@ -60,13 +60,12 @@ def _migrated() -> Services:
 
 
 def _as_it_is(needs_every_table: bool) -> Services:
-    """It makes no file and applies no migration. Where there are no tables yet, a temporary database stands in."""
+    """Open it without making a file or a migration. Where there are no tables yet, a temporary database stands in."""
     # A dry run uses no secret, and loading the real ones would generate any that is missing.
     secrets = {name: ids.new_secret() for name in SECRET_NAMES}
     placement = Placement(load_settings(secrets))
-    if placement.settings.uses_sqlite and VERSION_TABLE not in tables_in(
-        Path(placement.url().database or "")
-    ):
+    is_sqlite = placement.settings.uses_sqlite
+    if is_sqlite and VERSION_TABLE not in tables_in(Path(placement.url().database or "")):
         safeguards.refuse_if_seen_before(placement)
         return _stand_in(secrets)
     services = open_site(**secrets).services
@@ -87,15 +86,3 @@ def _stand_in(secrets: dict[str, str]) -> Services:
     )
     site.runtime.prepare_database()
     return site.services
-
-
-def parsed_by(parser: Callable[[str], object]) -> Callable[[str], object]:
-    """Before 8.4, click would drop the message of the parser's ValueError."""
-
-    def parse(text: str) -> object:
-        try:
-            return parser(text)
-        except ValueError as error:
-            raise click.BadParameter(str(error)) from None
-
-    return parse

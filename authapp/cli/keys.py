@@ -1,4 +1,4 @@
-"""`authapp keys`."""
+"""`authapp keys`: make and retire secrets and signing keys."""
 
 import contextlib
 import os
@@ -17,7 +17,6 @@ from authapp.cli.installation import open_services
 from authapp.cli.output import Failure, counted, new_private_file, say, with_progress
 from authapp.domain import known_secrets
 from authapp.flows.operator import secret_keys
-from authapp.flows.operator import secret_keys as resealing
 from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.settings import servers
 from authapp.settings.generated_secrets import new_secret_lines
@@ -94,11 +93,11 @@ def reseal() -> None:
     factor, or mail and webhooks that are queued.
     """
     services = open_services()
-    found = Counter(with_progress(resealing.reseal(services), "Values"))
+    found = Counter(with_progress(secret_keys.reseal(services), "Values"))
     secret_keys.accept(services, [known_secrets.SECRET_KEY])
     say(f"Resealed {counted(found[SealedUnder.OLDER_KEY], 'value')}.")
     if lost := found[SealedUnder.NO_LISTED_KEY]:
-        raise Failure(resealing.lost_key_advice(lost))
+        raise Failure(secret_keys.lost_key_advice(lost))
 
 
 @keys.command()
@@ -118,5 +117,6 @@ def accept(names: tuple[str, ...]) -> None:
     services = open_services(any_secrets=True)
     secret_keys.accept(services, names)
     say(f"Accepted {', '.join(names)}. Restart every node with the same settings.")
-    if known_secrets.SECRET_KEY in names and (lost := resealing.survey(services)[SealedUnder.NO_LISTED_KEY]):
-        say(resealing.lost_key_advice(lost), remark=True)
+    lost = known_secrets.SECRET_KEY in names and secret_keys.survey(services)[SealedUnder.NO_LISTED_KEY]
+    if lost:
+        say(secret_keys.lost_key_advice(lost), remark=True)

@@ -1,9 +1,4 @@
-"""`authapp check`.
-
-`authapp cleanup`.
-
-`authapp stats`.
-"""
+"""The commands that look after an installation: `authapp check`, `authapp cleanup` and `authapp stats`."""
 
 import errno
 import ipaddress
@@ -16,14 +11,26 @@ from dataclasses import asdict
 
 import click
 
-from authapp.cli.installation import open_services, open_site, parsed_by
-from authapp.cli.output import Exit, json_option, print_counts, print_records, print_table, say, with_progress
+from authapp.cli.installation import open_services, open_site
+from authapp.cli.output import (
+    Exit,
+    json_option,
+    parsed_by,
+    print_counts,
+    print_records,
+    print_table,
+    say,
+    with_progress,
+)
 from authapp.errors import SettingsError
 from authapp.flows.jobs import clean_up
 from authapp.flows.operator import overview
 from authapp.flows.operator.check import Finding
 from authapp.flows.operator.check.installation import check_installation
 from authapp.settings import Settings, load_settings, parsers
+
+_PERIODS = {"TODAY": 1, "7 DAYS": 7, f"{overview.DAYS_SHOWN} DAYS": overview.DAYS_SHOWN}
+_EVENTS = {"sign_ins": "sign-ins", "failures": "failed sign-ins", "replays": "caught replays"}
 
 
 @click.command()
@@ -50,7 +57,7 @@ def _findings() -> Iterator[Finding]:
 
 
 def _listening(settings: Settings) -> Iterator[Finding]:
-    """Try HOST and PORT. It only warns, because another server or machine may be the one that listens."""
+    """Try to bind HOST and PORT. A failure only warns, because another server or machine may be the one to listen."""
     try:
         family = socket.AF_INET6 if ipaddress.ip_address(settings.host).version == 6 else socket.AF_INET
     except ValueError:
@@ -64,10 +71,8 @@ def _listening(settings: Settings) -> Iterator[Finding]:
     except OSError as error:
         # A port that is in use is most likely ours.
         if error.errno != errno.EADDRINUSE:
-            problem = (
-                f"`authapp serve` cannot listen on {settings.host}, port {settings.port}: {error.strerror}."
-            )
-            yield Finding("settings", "warning", f"{problem} Check HOST and PORT.")
+            problem = f"`authapp serve` cannot listen on {settings.host}, port {settings.port}"
+            yield Finding("settings", "warning", f"{problem}: {error.strerror}. Check HOST and PORT.")
 
 
 def _duration_with_unit(text: str) -> int:
@@ -102,10 +107,6 @@ def cleanup(dry_run: bool, retention: int | None, in_json: bool) -> None:
     else:
         say("Would clean up:" if dry_run else "Cleaned up:")
         print_counts(done)
-
-
-_PERIODS = {"TODAY": 1, "7 DAYS": 7, f"{overview.DAYS_SHOWN} DAYS": overview.DAYS_SHOWN}
-_EVENTS = {"sign_ins": "sign-ins", "failures": "failed sign-ins", "replays": "caught replays"}
 
 
 @click.command()

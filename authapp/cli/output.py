@@ -1,6 +1,6 @@
-"""Results go to standard output; progress and remarks go to standard error.
+"""What all commands share on the terminal: printing, progress, exit codes and the messages of errors.
 
-Exit codes, and the one-line message that each error becomes.
+Results go to standard output; progress and remarks go to standard error.
 """
 
 import contextlib
@@ -27,9 +27,39 @@ Item = TypeVar("Item")
 json_option = click.option("--json", "in_json", is_flag=True, help="Print JSON.")
 
 _ROWS_MEASURED = 1000
+EXPECTED_ERRORS = (AuthappError, sa.exc.DBAPIError, sa.exc.TimeoutError, sqlite3.Error, OSError)
 
 
-def harmless(text: str) -> str:
+class Exit(IntEnum):
+    """The exit codes. click itself uses 2, for a command that is mistyped."""
+
+    FAILED = 1
+    NOT_FOUND = 3
+    UNAVAILABLE = 4
+    ROWS_SKIPPED = 5
+
+
+class Failure(click.ClickException):
+    """Ends a command with a message and an exit code."""
+
+    def __init__(self, message: str, code: Exit = Exit.FAILED) -> None:
+        super().__init__("\n".join(map(_harmless, message.split("\n"))))
+        self.exit_code = code  # type: ignore[misc,unused-ignore]
+
+
+def parsed_by(parser: Callable[[str], object]) -> Callable[[str], object]:
+    """An option's type that shows the message of the parser's ValueError, which click drops before 8.4."""
+
+    def parse(text: str) -> object:
+        try:
+            return parser(text)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return parse
+
+
+def _harmless(text: str) -> str:
     """Spell out what a terminal would act on or hide, such as escapes and changes of direction."""
     if text.isprintable():
         return text
@@ -41,13 +71,13 @@ def say(text: str, *, remark: bool = False) -> None:
     erase_progress = "\r\x1b[K" if remark and stream.isatty() else ""
     encoding = stream.encoding or "utf-8"
     click.echo(
-        erase_progress + harmless(text).encode(encoding, "backslashreplace").decode(encoding), err=remark
+        erase_progress + _harmless(text).encode(encoding, "backslashreplace").decode(encoding), err=remark
     )
 
 
 def confirm(question: str) -> None:
     try:
-        agreed = click.confirm(harmless(question), err=True)
+        agreed = click.confirm(_harmless(question), err=True)
     except click.Abort:
         agreed = False
     if not agreed:
@@ -59,7 +89,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def print_records(records: Records, columns: Sequence[str], *, in_json: bool) -> None:
-    """The JSON has every field; the table has `columns`."""
+    """Print records as JSON, with every field, or as a table of `columns`."""
     if in_json:
         sys.stdout.writelines(as_json(records))
     else:
@@ -72,8 +102,8 @@ def print_counts(counts: Mapping[str, int]) -> None:
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> None:
-    """The first rows set the widths, so that the rest can stream."""
-    safe = ([harmless(cell) for cell in row] for row in rows)
+    """Print rows in aligned columns. The first rows set the widths, so that the rest can stream."""
+    safe = ([_harmless(cell) for cell in row] for row in rows)
     first = list(islice(safe, _ROWS_MEASURED))
     widths = [max(map(_width, column)) for column in zip(*first, strict=True)]
     for row in chain(first, safe):
@@ -84,7 +114,7 @@ def print_table(rows: Iterable[Sequence[str]]) -> None:
 def with_progress(
     items: Iterable[Item], label: str, size: Callable[[Item], int] = lambda _: 1
 ) -> Iterator[Item]:
-    """A running count, once the work turns out to be long: in place on a terminal, a line at a time in a log."""
+    """Pass the items on, and show a count once that takes long: in place on a terminal, or in lines in a log."""
     in_place = sys.stderr.isatty()
     pause = 0.5 if in_place else 5
     done, due = 0, time.monotonic() + pause
@@ -100,9 +130,14 @@ def with_progress(
             click.echo("\r\x1b[K", nl=False, err=True)
 
 
+def total_with_progress(counts: Iterable[int], label: str) -> int:
+    """Run work that yields how much each step has done, and return the sum."""
+    return sum(with_progress(counts, label, size=int))
+
+
 @contextlib.contextmanager
 def new_private_file(path: Path) -> Iterator[BinaryIO]:
-    """Only its owner can read it, it replaces nothing, and a failure leaves no part of it."""
+    """Create a file that only its owner can read. It replaces nothing, and a failure leaves no part of it."""
     try:
         file = create_private(path)
     except FileExistsError:
@@ -127,25 +162,8 @@ def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
-EXPECTED_ERRORS = (AuthappError, sa.exc.DBAPIError, sa.exc.TimeoutError, sqlite3.Error, OSError)
-
-
-class Exit(IntEnum):
-    """click itself uses 2, for a command that is mistyped."""
-
-    FAILED = 1
-    NOT_FOUND = 3
-    UNAVAILABLE = 4
-    ROWS_SKIPPED = 5
-
-
-class Failure(click.ClickException):
-    def __init__(self, message: str, code: Exit = Exit.FAILED) -> None:
-        super().__init__("\n".join(map(harmless, message.split("\n"))))
-        self.exit_code = code  # type: ignore[misc,unused-ignore]
-
-
 def failure_of(error: Exception) -> Failure:
+    """The message and exit code for one of EXPECTED_ERRORS."""
     if isinstance(error, DatabaseUnusable):
         return Failure(str(error))
     if isinstance(error, Refusal):

@@ -1,11 +1,11 @@
-"""`authapp sessions`."""
+"""`authapp sessions`: list sessions, and sign them out."""
 
 from typing import Any
 
 import click
 
 from authapp.cli.installation import OPERATOR, open_services
-from authapp.cli.output import confirm, counted, json_option, print_records, say, with_progress
+from authapp.cli.output import confirm, counted, json_option, print_records, say, total_with_progress
 from authapp.domain.sessions.model import EndReason, Session
 from authapp.flows.core import Services
 from authapp.flows.operator import administer, lookup, secret_keys
@@ -47,9 +47,7 @@ def revoke(target: str | None, everyone: bool, yes: bool) -> None:
         if not yes:
             confirm("Sign every user out of every device?")
         secret_keys.forget_token_secrets(services)
-        ended = sum(
-            with_progress(administer.sign_out_everyone(services, OPERATOR), "Sessions ended", size=int)
-        )
+        ended = total_with_progress(administer.sign_out_everyone(services, OPERATOR), "Sessions ended")
     elif "@" in target:
         ended = administer.sign_out_user(services, OPERATOR, administer.user_named(services, target).id)
     else:

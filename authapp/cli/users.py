@@ -1,4 +1,4 @@
-"""`authapp users`."""
+"""`authapp users`: manage users. The import and the export are in `import_export.py`."""
 
 import json
 import sys
@@ -13,10 +13,14 @@ from authapp.domain.passwords.policy import MAX_LENGTH
 from authapp.domain.public_user import user_json
 from authapp.domain.users import User
 from authapp.flows.account import invitations
+from authapp.flows.core import Services
 from authapp.flows.operator import administer, lookup
 from authapp.infra.clock import rfc3339
 
 _COLUMNS = ("email", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
+_role_option = click.option(
+    "--role", "roles", multiple=True, metavar="ROLE", help="A role, such as admin. Can be repeated."
+)
 
 
 @click.group(commands=[import_users, export_users])
@@ -27,9 +31,7 @@ def users() -> None:
 @users.command()
 @click.argument("email")
 @click.option("--name", help="The name to show.")
-@click.option(
-    "--role", "roles", multiple=True, metavar="ROLE", help="A role, such as admin. Can be repeated."
-)
+@_role_option
 @click.option("--no-password", is_flag=True, help='The user chooses one through "Forgot your password?".')
 def create(email: str, name: str | None, roles: tuple[str, ...], no_password: bool) -> None:
     """Create a user, whose email address counts as verified.
@@ -48,9 +50,7 @@ def create(email: str, name: str | None, roles: tuple[str, ...], no_password: bo
 @users.command("invite")
 @click.argument("email")
 @click.option("--name", help="The name to suggest.")
-@click.option(
-    "--role", "roles", multiple=True, metavar="ROLE", help="A role, such as admin. Can be repeated."
-)
+@_role_option
 def invite_user(email: str, name: str | None, roles: tuple[str, ...]) -> None:
     """Mail a link that creates an account.
 
@@ -82,8 +82,7 @@ def list_users(search: str | None, role: str | None, in_json: bool) -> None:
 @click.argument("email")
 def disable(email: str) -> None:
     """Sign a user out everywhere, and keep them out."""
-    services = open_services()
-    user = administer.user_named(services, email)
+    services, user = _open_user(email)
     administer.disable_user(services, OPERATOR, user.id)
     say(f"Disabled {user.email}.")
 
@@ -92,8 +91,7 @@ def disable(email: str) -> None:
 @click.argument("email")
 def enable(email: str) -> None:
     """Let a disabled user sign in again."""
-    services = open_services()
-    user = administer.user_named(services, email)
+    services, user = _open_user(email)
     administer.enable_user(services, OPERATOR, user.id)
     say(f"Enabled {user.email}.")
 
@@ -103,8 +101,7 @@ def enable(email: str) -> None:
 @click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 def delete(email: str, yes: bool) -> None:
     """Delete a user with their sessions and history."""
-    services = open_services()
-    user = administer.user_named(services, email)
+    services, user = _open_user(email)
     if not yes:
         confirm(f"Delete {user.email} for good?")
     administer.delete_user(services, OPERATOR, user.id)
@@ -129,8 +126,7 @@ def roles(
       authapp users roles ada@example.com --add admin
       authapp users roles ada@example.com editor billing
     """
-    services = open_services()
-    user = administer.user_named(services, email)
+    services, user = _open_user(email)
     held = user.roles
     if new_roles:
         held = administer.set_roles(services, OPERATOR, user.id, _split(new_roles + add) - _split(remove))
@@ -146,10 +142,14 @@ def reset_mfa(email: str) -> None:
 
     Make sure first that it is the owner who asks. They are told by mail.
     """
-    services = open_services()
-    user = administer.user_named(services, email)
+    services, user = _open_user(email)
     had_one = administer.reset_second_factor(services, OPERATOR, user.id)
     say(f"Removed the second factor of {user.email}." if had_one else f"{user.email} has no second factor.")
+
+
+def _open_user(email: str) -> tuple[Services, User]:
+    services = open_services()
+    return services, administer.user_named(services, email)
 
 
 def _read_password() -> str:

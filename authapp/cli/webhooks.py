@@ -1,4 +1,4 @@
-"""`authapp webhooks`."""
+"""`authapp webhooks`: see undelivered webhooks, and send them again."""
 
 import json
 from typing import Any

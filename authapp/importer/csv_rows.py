@@ -1,24 +1,25 @@
-"""Rows of a table whose delimiter, and the line of whose header, have to be found."""
+"""Read the rows of a CSV file, after finding its delimiter and the line that is its header."""
 
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain, islice, product
+from typing import NamedTuple
 
-from authapp.importer import rows
 from authapp.importer.columns import Choices, layout_of
 from authapp.importer.rows import BadRow, Row, Source, UnreadableFile
 from authapp.importer.systems import SYSTEMS
+from authapp.importer.writing import GUARD
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
+# What database tools write for "no value".
+_NULLS = ("NULL", r"\N")
 _QUOTED = re.compile(r'("(?:[^"]|"")*+") *')
 _EMAIL = re.compile(r"\s*[^\s@]+@[^\s@]+\.[^\s@]+\s*")
 
 
-@dataclass(frozen=True, slots=True)
-class _Header:
+class _Header(NamedTuple):
     line: int
     delimiter: str
     names: tuple[str, ...]
@@ -28,11 +29,9 @@ def read(source: Source, choices: Choices, may_lack_email: bool) -> Iterator[Row
     lines = source.lines()
     top = list(islice(lines, _HEADER_WITHIN_LINES))
     header = _find_header(top, choices, may_lack_email)
-    email_at = next(
-        (each.positions[0] for each in layout_of(header.names, choices=choices).origins.get("email", ())),
-        None,
-    )
-    for line, values, is_ended in _records(chain(top[header.line :], lines), header, email_at):
+    emails = layout_of(header.names, choices=choices).origins.get("email")
+    records = _records(chain(top[header.line :], lines), header, emails[0].at if emails else None)
+    for line, values, is_ended in records:
         if values is None:
             yield BadRow(line, 'A quote is out of place. Inside a quoted value, write " as "".')
         elif any(values[len(header.names) :]):
@@ -42,18 +41,19 @@ def read(source: Source, choices: Choices, may_lack_email: bool) -> Iterator[Row
             yield BadRow(line, "The file seems to be cut off in this row. If it is whole, end the line.")
         # Files that were joined repeat their header.
         elif any(values) and tuple(values[: len(header.names)]) != header.names:
-            yield Row(line, header.names, [rows.value_of(value) for value in values])
+            yield Row(line, header.names, [_cell(value) for value in values])
+
+
+def _cell(value: str) -> str | None:
+    """Read a null as None, and remove the quotes with which our export guards against formulas."""
+    return None if value in _NULLS else GUARD.sub("", value) if "'" in value else value
 
 
 def _find_header(top: list[str], choices: Choices, may_lack_email: bool) -> _Header:
-    """The line that names the most columns, since a title above it may hold the word "email" too."""
-    layouts = {
-        (header := _Header(number, delimiter, _names(text, delimiter))): layout_of(
-            header.names, choices=choices
-        )
-        for number, text in enumerate(top, 1)
-        for delimiter in _DELIMITERS
-    }
+    """Take the line that names the most of our columns, since a title above it may hold the word "email" too."""
+    lines = product(enumerate(top, 1), _DELIMITERS)
+    candidates = (_Header(line, delimiter, _names(text, delimiter)) for (line, text), delimiter in lines)
+    layouts = {each: layout_of(each.names, choices=choices) for each in candidates}
     # The email address may be mapped from within a column's JSON.
     outer = {theirs.partition(".")[0] for ours, theirs in choices.mapped if ours == "email"}
     headers = [each for each, layout in layouts.items() if "email" in layout.origins or outer & {*each.names}]
@@ -74,7 +74,7 @@ def _find_header(top: list[str], choices: Choices, may_lack_email: bool) -> _Hea
 
 
 def _implied_header(top: list[str]) -> _Header | None:
-    """For a system that writes none. A line above its first row is a title, unless it may be a damaged row."""
+    """The header of a system that writes none. A line above its first row is a title, unless it may be a bad row."""
     for above, text in enumerate(top):
         for delimiter, system in product(_DELIMITERS, SYSTEMS):
             if system.header_for and (names := system.header_for(_split(text, delimiter))):
@@ -84,13 +84,12 @@ def _implied_header(top: list[str]) -> _Header | None:
 
 
 def _split(text: str, delimiter: str) -> list[str]:
-    return [
-        value.strip() for value in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+    reader = csv.reader([text], delimiter=delimiter, skipinitialspace=True)
+    return [value.strip() for value in next(reader, [])]
 
 
 def _names(text: str, delimiter: str) -> tuple[str, ...]:
-    """Less the empty names at the end, under which a value that was split in two could hide."""
+    """The names in a header, less the empty ones at its end, under which a value split in two could hide."""
     names = _split(text, delimiter)
     while names and not names[-1]:
         names.pop()
@@ -114,16 +113,6 @@ def _records(
         line = header.line + before + 1
         try:
             values = next(reader)
-            if (
-                reader.line_num > before + 1
-                and email_at is not None
-                and _swallows_rows(values, header, email_at)
-            ):
-                raise UnreadableFile(
-                    f"Line {line} opens a quote that swallows the rows up to line {header.line + reader.line_num}. "
-                    'Remove it, or put quotes around the value and write each " inside as "".'
-                )
-            yield line, [value.strip() for value in values], is_ended
         except StopIteration:
             return
         except csv.Error:
@@ -131,6 +120,13 @@ def _records(
                 # The rows that the open quote swallowed would be lost without a word.
                 raise UnreadableFile(f"Line {line} opens a quote that is not closed.") from None
             yield line, None, is_ended
+            continue
+        if reader.line_num > before + 1 and email_at is not None and _swallows_rows(values, header, email_at):
+            raise UnreadableFile(
+                f"Line {line} opens a quote that swallows the rows up to line {header.line + reader.line_num}. "
+                'Remove it, or put quotes around the value and write each " inside as "".'
+            )
+        yield line, [value.strip() for value in values], is_ended
 
 
 def _swallows_rows(values: list[str], header: _Header, email_at: int) -> bool:
@@ -150,6 +146,6 @@ def _swallows_rows(values: list[str], header: _Header, email_at: int) -> bool:
 
 
 def _unpadded(quoted: re.Match[str], delimiter: str) -> str:
-    """Spaces between a closing quote and the delimiter, which the strict reader would refuse."""
+    """Drop the spaces between a closing quote and the delimiter, which the strict reader would refuse."""
     ends_value = quoted.string[quoted.end() : quoted.end() + 1] in (delimiter, "\n", "")
     return quoted[1] if ends_value else quoted[0]

@@ -1,4 +1,4 @@
-"""Rows of JSON Lines, of a JSON list, or of the list under "users". A list is read one element at a time."""
+"""Read the rows of JSON Lines, of a JSON list, or of the list under "users", one user at a time."""
 
 import json
 import re
@@ -8,6 +8,7 @@ from authapp.importer.rows import DECODER, MAX_ROW_LENGTH, BadRow, Row, Source, 
 
 _SPACE_OR_COMMENT = re.compile(r"\s+|(?://|#).*")
 _START = re.compile(r"""(?:\s|(?://|#).*)*+(\{\s*["'}]|\[\s*[\[\]{"])""")
+# The start of an object, up to its list of users, where only simple members come first.
 _WRAPPER = re.compile(
     r'\s*\{(?:\s*"[^"]*"\s*:\s*(?:"[^"]*"|[\w.+-]+|\{[^{}]*\})\s*,)*?\s*"users"\s*:\s*(?=\[)'
 )
@@ -16,7 +17,7 @@ _TO_NEXT_STRING_OR_BRACKET = re.compile(r'[^"\[\]{}]*+("(?:[^"\\]|\\.)*+"|[\[\]{
 
 
 class _TooLong(UnreadableFile):
-    pass
+    """A value is longer than a row may be."""
 
 
 def is_json(source: Source) -> bool:
@@ -24,19 +25,14 @@ def is_json(source: Source) -> bool:
 
 
 def read(source: Source) -> Iterator[Row | BadRow]:
-    is_list = _next_character(source) == "[" or _WRAPPER.match(source.pending, source.position)
-    is_one_long_line = (
-        "\n" not in source.pending[source.position :][:MAX_ROW_LENGTH]
-        and len(source.pending) > MAX_ROW_LENGTH
+    if _next_character(source) == "[" or _WRAPPER.match(source.pending, source.position):
+        return _documents(source)
+    rest = source.pending[source.position :]
+    is_one_long_line = "\n" not in rest[:MAX_ROW_LENGTH] and len(source.pending) > MAX_ROW_LENGTH
+    has_whole_line = rest.partition("\n")[0].rstrip().endswith("}") or _OBJECT_ON_ONE_LINE.search(
+        source.pending
     )
-    is_lines = not (is_list or is_one_long_line) and (
-        _OBJECT_ON_ONE_LINE.search(source.pending) or _first_line_is_whole(source)
-    )
-    return _lines(source) if is_lines else _documents(source)
-
-
-def _first_line_is_whole(source: Source) -> bool:
-    return source.pending[source.position :].partition("\n")[0].rstrip().endswith("}")
+    return _lines(source) if has_whole_line and not is_one_long_line else _documents(source)
 
 
 def _lines(source: Source) -> Iterator[Row | BadRow]:
@@ -49,30 +45,25 @@ def _lines(source: Source) -> Iterator[Row | BadRow]:
 
 
 def _documents(source: Source) -> Iterator[Row | BadRow]:
-    """One after another, as `jq` prints them or as joined files have them."""
+    """Read lists and objects that follow one another, as `jq` prints them or as joined files have them."""
     while _next_character(source):
         if wrapper := _WRAPPER.match(source.pending, source.position):
             source.advance(wrapper.end())
-            yield from _elements(source)
-            _skip_other_members(source)
+            yield from _wrapped_elements(source)
         elif _next_character(source) == "[":
             yield from _elements(source)
         else:
-            yield from _object(source)
-
-
-def _object(source: Source) -> Iterator[Row | BadRow]:
-    """One that is too long for a user may hold them among other things, as Keycloak's realm does."""
-    try:
-        yield from _rows(source.line, _value(source))
-    except _TooLong:
-        if not _go_to_users(source):
-            raise
-        yield from _elements(source)
-        _skip_other_members(source)
+            try:
+                yield from _rows(source.line, _value(source))
+            except _TooLong:
+                # An object that is too long for a user may hold them among other things, as Keycloak's realm does.
+                if not _go_to_users(source):
+                    raise
+                yield from _wrapped_elements(source)
 
 
 def _go_to_users(source: Source) -> bool:
+    """Skip an object's members up to its list of users, and say whether it has one."""
     separator = "{"
     while _next_character(source) == separator:
         _take(source, separator)
@@ -85,7 +76,7 @@ def _go_to_users(source: Source) -> bool:
 
 
 def _skip_value(source: Source) -> None:
-    """However long it is."""
+    """Skip a value by counting its brackets, so that it can be of any length."""
     if _next_character(source) not in ("[", "{"):
         _value(source)
         return
@@ -95,9 +86,7 @@ def _skip_value(source: Source) -> None:
         depth += (token[1] in "[{") - (token[1] in "]}")
         if not depth:
             return
-    raise UnreadableFile(
-        f"Line {source.line} is not valid JSON (the file ends too early, or a value is too long)."
-    )
+    raise _invalid(source.line, "the file ends too early, or a value is too long")
 
 
 def _elements(source: Source) -> Iterator[Row | BadRow]:
@@ -109,7 +98,9 @@ def _elements(source: Source) -> Iterator[Row | BadRow]:
     _take(source, "]")
 
 
-def _skip_other_members(source: Source) -> None:
+def _wrapped_elements(source: Source) -> Iterator[Row | BadRow]:
+    """Read the list of users within an object, and skip the rest of that object."""
+    yield from _elements(source)
     while _next_character(source) == ",":
         _take(source, ",")
         _value(source)
@@ -119,6 +110,7 @@ def _skip_other_members(source: Source) -> None:
 
 
 def _next_character(source: Source) -> str:
+    """Skip spaces and comments, and show what follows without taking it."""
     while space := _SPACE_OR_COMMENT.match(source.pending, source.position):
         source.advance(space.end())
     return source.pending[source.position : source.position + 1]
@@ -126,8 +118,7 @@ def _next_character(source: Source) -> str:
 
 def _take(source: Source, expected: str) -> None:
     if (found := _next_character(source)) != expected:
-        reason = f"expecting {expected!r}" if found else "the file ends too early"
-        raise UnreadableFile(f"Line {source.line} is not valid JSON ({reason}).")
+        raise _invalid(source.line, f"expecting {expected!r}" if found else "the file ends too early")
     source.advance(source.position + 1)
 
 
@@ -150,8 +141,11 @@ def _broken(source: Source, error: Exception) -> UnreadableFile:
             f"The value on line {source.line} is over the limit of {MAX_ROW_LENGTH:,} characters for one user. "
             'The list of users has to be the whole file, or stand under "users".'
         )
-    line = source.line + source.pending.count("\n", source.position, position)
-    return UnreadableFile(f"Line {line} is not valid JSON ({_reason(error)}).")
+    return _invalid(source.line + source.pending.count("\n", source.position, position), _reason(error))
+
+
+def _invalid(line: int, reason: str) -> UnreadableFile:
+    return UnreadableFile(f"Line {line} is not valid JSON ({reason}).")
 
 
 def _reason(error: Exception) -> str:
@@ -164,8 +158,8 @@ def _rows(line: int, value: object) -> Iterator[Row | BadRow]:
         yield BadRow(line, 'A user has to be a JSON object, such as {"email": "ada@example.com"}.')
         return
     members = dict(value)
-    # A wrapper too intricate for _WRAPPER, which was therefore read whole.
-    if isinstance(listed := members.get("users"), list) and _holds_users(listed):
+    # A wrapper too intricate for _WRAPPER was read whole. A user's own "users" member is empty, or holds ids.
+    if isinstance(listed := members.get("users"), list) and any(isinstance(each, tuple) for each in listed):
         for element in listed:
             yield from _rows(line, element)
     # What Django's dumpdata writes.
@@ -173,8 +167,3 @@ def _rows(line: int, value: object) -> Iterator[Row | BadRow]:
         yield from _rows(line, (("model", members["model"]), ("pk", members.get("pk")), *fields))
     else:
         yield Row(line, tuple([name for name, _ in value]), [cell for _, cell in value])
-
-
-def _holds_users(listed: list[object]) -> bool:
-    """A user may have a "users" member of their own, empty or full of ids."""
-    return any(isinstance(element, tuple) for element in listed)

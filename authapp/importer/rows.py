@@ -1,9 +1,4 @@
-"""What a reader finds in a file.
-
-The text of a file, a piece at a time. It never seeks, so a pipe will do.
-
-Keep a CSV cell from becoming a spreadsheet formula, in a way that reading undoes exactly.
-"""
+"""What both formats share: a file's text, read a piece at a time, and the rows that are found in it."""
 
 import codecs
 import io
@@ -16,8 +11,13 @@ from typing import Any, BinaryIO
 from authapp.errors import AuthappError
 from authapp.text_encoding import UNDECODED, first_undecoded, marked_encoding
 
+MAX_ROW_LENGTH = 65_536
+
 _MAX_DEPTH = 4
 _MAX_LISTED = 4
+_NOT_TEXT = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b")
+# A line beyond ASCII that is sound throughout. Another encoding's bytes can form UTF-8 here and there by chance.
+_DECODED_BEYOND_ASCII = re.compile("^[\0-\t\v-\x7f]*+[^\n\udcff]+$", re.MULTILINE)
 
 
 class Number(str):
@@ -40,9 +40,6 @@ class Row:
     names: tuple[str, ...]
     cells: Sequence[object]
 
-    def by_name(self) -> dict[str, Any]:
-        return {plain_name(name): cell for name, cell in zip(self.names, self.cells, strict=False)}
-
 
 @dataclass(frozen=True, slots=True)
 class BadRow:
@@ -51,24 +48,27 @@ class BadRow:
 
 
 def plain_name(name: str) -> str:
-    """Less case, spaces and punctuation."""
+    """A column's name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def with_nested(row: Row, *, leave: Sequence[str] = ()) -> Row:
-    """Adds a column for each value within another, named by its dotted path. JSON in a string counts too."""
+def flattened(row: Row, *, leave: Sequence[str] = ()) -> Row:
+    """The row with one cell for each name, and a column for each nested value, named by its dotted path.
+
+    JSON in a string counts as nested too, but for the columns in `leave`.
+    """
     found: list[tuple[str, object]] = []
     for name, cell in zip(row.names, row.cells, strict=False):
         if cell and cell is not True and (not isinstance(cell, str) or cell[0] in "{[") and name not in leave:
             _add_members(found, name, cell, _MAX_DEPTH)
-    if not found:
+    if not found and len(row.cells) == len(row.names):
         return row
     cells = [*row.cells, *[None] * (len(row.names) - len(row.cells))][: len(row.names)]
     return Row(row.line, row.names + tuple(name for name, _ in found), cells + [cell for _, cell in found])
 
 
 def as_json(cell: object) -> Any:
-    """As `json.loads` would give a nested value, or the JSON in a string. Raises ValueError."""
+    """A nested value, or the JSON in a string, as ordinary dictionaries and numbers. Raises ValueError."""
     try:
         return json.loads(cell) if isinstance(cell, str) else _ordinary(cell)
     except (ValueError, RecursionError):
@@ -96,15 +96,11 @@ def _add_members(found: list[tuple[str, object]], path: str, value: object, dept
             _add_members(found, f"{path}.{key}", member, depth - 1)
 
 
-MAX_ROW_LENGTH = 65_536
-
-_NOT_TEXT = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b")
-# On a line that is sound throughout, since another encoding's bytes can form UTF-8 here and there by chance.
-_DECODED_BEYOND_ASCII = re.compile("^[\0-\t\v-\x7f]*+[^\n\udcff]+$", re.MULTILINE)
-
-
 class Source:
-    """From `position`, which is on `line`, `pending` holds all that is left or more than the longest row."""
+    """The text of a file. It never seeks, so a pipe will do.
+
+    From `position`, which is on `line`, `pending` holds either all that is left or more than the longest row.
+    """
 
     def __init__(self, file: BinaryIO, encoding: str | None) -> None:
         self._pieces = _decoded(file, encoding)
@@ -133,6 +129,7 @@ class Source:
 
 
 def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
+    """Decode a file in pieces, as its first bytes say, or else in the `given` encoding, or else as UTF-8."""
     data, line, has_utf_8 = file.read(MAX_ROW_LENGTH), 1, False
     if _NOT_TEXT.match(data):
         raise UnreadableFile("This is a workbook or an archive. Save it as CSV, or unpack it.")
@@ -141,51 +138,26 @@ def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
     decoder = io.IncrementalNewlineDecoder(
         codecs.getincrementaldecoder(encoding)("authapp.undecoded"), translate=True
     )
+    problem = (
+        f"is not {encoding.removesuffix('-sig').upper()} text. Save the file as UTF-8, or name its encoding: "
+        "Windows in Western Europe and the Americas uses --encoding cp1252."
+    )
     while True:
         try:
             text = decoder.decode(data, final=not data)
         except UnicodeError:
-            raise _not_text(line, encoding) from None
+            raise UnreadableFile(f"Line {line} {problem}") from None
         has_utf_8 |= encoding.startswith("utf-8") and _DECODED_BEYOND_ASCII.search(text) is not None
         if (position := first_undecoded(text)) is not None:
             line += text.count("\n", 0, position)
             if text[position] == "\0":
-                raise UnreadableFile(
-                    f"Line {line} holds a NUL: the file is damaged, or a part of it is UTF-16."
-                )
-            raise _mixed(line) if has_utf_8 else _not_text(line, encoding)
+                problem = "holds a NUL: the file is damaged, or a part of it is UTF-16."
+            elif has_utf_8:
+                # No --encoding is suggested: it would garble the lines that are sound.
+                problem = "is not UTF-8 text, though other lines are. Type that line again."
+            raise UnreadableFile(f"Line {line} {problem}")
         # Joining files leaves a byte-order mark between them, and Windows's `copy` a Ctrl-Z at the end.
         yield text.replace("\ufeff", "").removesuffix("\x1a")
         if not data:
             return
         data, line = file.read(MAX_ROW_LENGTH), line + text.count("\n")
-
-
-def _not_text(line: int, encoding: str) -> UnreadableFile:
-    return UnreadableFile(
-        f"Line {line} is not {encoding.removesuffix('-sig').upper()} text. Save the file as UTF-8, or name its "
-        "encoding: Windows in Western Europe and the Americas uses --encoding cp1252."
-    )
-
-
-def _mixed(line: int) -> UnreadableFile:
-    # No --encoding is suggested: it would garble the lines that are sound.
-    return UnreadableFile(f"Line {line} is not UTF-8 text, though other lines are. Type that line again.")
-
-
-# What database tools write for "no value".
-_NULLS = ("NULL", r"\N")
-# After a semicolon too: where that is the list separator, a spreadsheet starts a new cell there.
-_RISK = r"""(?=['"\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]|'*(?:NULL|\\N)$)"""
-_NEEDS_GUARD = re.compile(rf"(?:^|(?<=;)){_RISK}")
-_GUARD = re.compile(rf"(?:^|(?<=;))'{_RISK}")
-
-
-def cell_of(text: str) -> str:
-    return _NEEDS_GUARD.sub("'", text)
-
-
-def value_of(cell: str) -> str | None:
-    if cell in _NULLS:
-        return None
-    return _GUARD.sub("", cell) if "'" in cell else cell

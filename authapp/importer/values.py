@@ -1,108 +1,14 @@
-"""A moment, as databases and spreadsheets spell it. One without a zone is in UTC.
-
-The value in a cell, by the same rules as any other way of making a user. Each raises ValueError or Refusal.
-"""
+"""Read a cell by the same rules as any other way of making a user. A bad value raises ValueError or Refusal."""
 
 import base64
 import functools
 import re
 import unicodedata
-from datetime import UTC, datetime, timedelta
-from typing import Literal
 from urllib.parse import parse_qsl
 
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH, clean_email, is_same_mailbox, spellings
 from authapp.domain.text import MAX_NAME_LENGTH, clean_name, clean_roles
 from authapp.errors import Refusal
-
-DateOrder = Literal["dmy", "mdy"]
-
-_MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-)
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
-_YEARS = range(1970, 2100)
-# What most files hold, which needs none of the slower work.
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d(?::\d\d)?)?", re.ASCII)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
-_PART = r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-_DATE_AND_TIME = re.compile(
-    rf"{_PART}([-/., ]+){_PART}[-/., ]+([0-9]{{1,4}})"
-    r"(?:(?:t|,? |,? at )(?P<hour>[0-9]{1,2})(?P<rest>:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?) ?(?P<half>[ap]m)?)?"
-    r" ?(?:z|utc|gmt)?(?P<offset>(?<=[ 0-9ct])[+-][0-9]{2}(?::?[0-9]{2})?)?(?: utc)?"
-)
-
-
-class AmbiguousDate(ValueError):
-    pass
-
-
-def parse(text: str, order: DateOrder | None) -> float:
-    """Raises ValueError, or AmbiguousDate where `order` would settle it."""
-    if _ISO.fullmatch(text):
-        moment = datetime.fromisoformat(text)
-    else:
-        text = _WEEKDAY.sub("", " ".join(text.lower().split()))
-        moment = _from_number(text) or _from_parts(text, order) or datetime.fromisoformat(text.upper())
-    if moment.year not in _YEARS:
-        raise ValueError("out of range")
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def _from_number(text: str) -> datetime | None:
-    if not (match := re.fullmatch(r"([0-9]+)([.,][0-9]+)?", text)):
-        return None
-    number, digits = float(text.replace(",", ".")), len(match[1])
-    if digits == 5:
-        return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86400))
-    per_second = {9: 1, 10: 1, 13: 1000}.get(digits)
-    return datetime.fromtimestamp(number / per_second, UTC) if per_second else None
-
-
-def _from_parts(text: str, order: DateOrder | None) -> datetime | None:
-    if not (match := _DATE_AND_TIME.fullmatch(text)):
-        return None
-    first, separator, second, third = match.groups()[:4]
-    year, month, day = _year_month_day(first, second, third, order or ("dmy" if "." in separator else None))
-    hour = int(match["hour"] or 0)
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
-    time = f"{hour:02}{match['rest'] or ':00'}{match['offset'] or ''}"
-    return datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{time}")
-
-
-def _year_month_day(first: str, second: str, third: str, order: DateOrder | None) -> tuple[int, int, int]:
-    if first.isdigit() and len(first) == 4:
-        return int(first), _month(second), int(third)
-    if not (first + second).isdigit():
-        order = "dmy" if first.isdigit() else "mdy"
-    order = order or _only_order(int(first), int(second), third)
-    day, month = (first, second) if order == "dmy" else (second, first)
-    century = 0 if len(third) != 2 else 2000 if int(third) < 70 else 1900
-    return century + int(third), _month(month), int(day)
-
-
-def _only_order(first: int, second: int, year: str) -> DateOrder:
-    # With a short year, even 24/03/05 could begin with it.
-    if len(year) != 4 or (first != second and max(first, second) <= 12):
-        raise AmbiguousDate
-    return "dmy" if first > 12 else "mdy"
-
-
-def _month(text: str) -> int:
-    return int(text) if text.isdigit() else [name.startswith(text) for name in _MONTHS].index(True) + 1
-
 
 SHUT_OUT = "disabled|blocked|locked|banned|suspended|deactivated|inactive|deleted|archived|closed"
 # With the words that a spreadsheet in another language saves for TRUE and FALSE.
@@ -128,7 +34,7 @@ def text(cell: object) -> str:
 
 
 def word(cell: object) -> str:
-    """Any cell, for comparing with words. Empty where it says that there is no value."""
+    """Any cell as lower-case text, to compare with words. Empty where it says that there is no value."""
     if cell is None or cell == "":
         return ""
     lowered = str(cell).strip().lower()
@@ -144,12 +50,12 @@ def is_false(cell: object) -> bool:
 
 
 def is_set(cell: object) -> bool:
-    """For a column that holds either a boolean, or a date or a reason when it applies."""
+    """Whether a cell is neither empty nor false. Many columns hold a date or a reason in place of true."""
     return bool(word(cell)) and not is_false(cell)
 
 
 def says_shut_out(cell: object) -> bool:
-    """For a column such as `banned`, in which "disabled" means yes and "active" means no."""
+    """Whether a cell of a column such as `banned` says yes, as "disabled" does and "active" does not."""
     said = word(cell)
     return said in ("disabled", "inactive") or (said not in ("active", "enabled") and is_set(said))
 
@@ -167,7 +73,7 @@ def boolean(cell: object) -> bool | None:
 
 
 def email(cell: object) -> str:
-    """The full check would be a third of the import's work, and most email addresses are plainly right."""
+    """The tidied email address. A plainly right one skips the full check, which would be a third of the work."""
     given = text(cell)
     simple = given.isascii() and len(given) <= MAX_EMAIL_LENGTH and _SIMPLE_EMAIL.fullmatch(given.lower())
     return simple[0] if simple and _is_usable_ending(simple[1]) else clean_email(given)
@@ -199,6 +105,15 @@ def name(cell: object) -> str | None:
     return stored
 
 
+def as_before_a_spreadsheet(external_id: str) -> str:
+    """An id as it was before a spreadsheet took it for a number."""
+    if "." not in external_id:
+        return external_id
+    if re.fullmatch(r"[0-9]\.[0-9]+E\+[0-9]+", external_id):
+        raise ValueError("Its last digits are lost.")
+    return whole[1] if (whole := re.fullmatch(r"([0-9]+)\.0+", external_id)) else external_id
+
+
 def roles(cell: object) -> tuple[str, ...]:
     if cell is None or cell in ("", []):
         return ()
@@ -211,7 +126,7 @@ def roles(cell: object) -> tuple[str, ...]:
 
 
 def totp_secret(cell: object) -> str | None:
-    """Base32 or an otpauth:// link. None if it is encrypted, or if its codes would differ from ours."""
+    """The secret in base32 or an otpauth:// link. None if it is encrypted, or if its codes would differ from ours."""
     secret = cell.strip() if isinstance(cell, str) else ""
     if secret.startswith("otpauth://totp/"):
         given = _TOTP_PARAMETERS | dict(parse_qsl(secret.partition("?")[2]))
@@ -224,12 +139,13 @@ def totp_secret(cell: object) -> str | None:
     return secret.upper()
 
 
-def totp_link(key: bytes, algorithm: object, digits: object, period: object) -> str:
-    secret = base64.b32encode(key).decode().rstrip("=")
+def totp_link(key: bytes | str, algorithm: object, digits: object, period: object) -> str:
+    """An otpauth:// link for `totp_secret` to judge. A key that is text is in base32 already."""
+    secret = base64.b32encode(key).decode() if isinstance(key, bytes) else key
     return f"otpauth://totp/?secret={secret}&algorithm={algorithm}&digits={digits}&period={period}"
 
 
 def shown(given: str) -> str:
-    """In a row whose cells have slipped, a long value may be the password hash, and a shorter one a secret."""
+    """A value in quotes for a message, or "This" if it may be a hash or a secret that has slipped into the cell."""
     may_be_secret = len(given) > _LONGEST_SHOWN or re.search(r"[$]|[A-Za-z0-9+/]{16}", given)
     return "This" if may_be_secret else f'"{given}"'

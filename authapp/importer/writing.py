@@ -1,15 +1,15 @@
-"""Write users in the columns that the import reads, a piece of text at a time."""
+"""The export: write users in the columns that the import reads, a piece of text at a time."""
 
 import csv
 import io
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from authapp.domain import users
 from authapp.domain.passwords import foreign
 from authapp.domain.users import User
-from authapp.importer import rows
 from authapp.infra.clock import rfc3339
 
 Records = Iterable[Mapping[str, Any]]
@@ -19,6 +19,12 @@ _IF_ANY = ("external_id", "claims")
 # Without these, an account would come back more trusted than it was.
 _CAUTIONS = ("email_unproven", "email_contested", "second_factor")
 COLUMNS = ALWAYS_WRITTEN + _IF_ANY + _CAUTIONS
+
+# What a spreadsheet would run as a formula, or the import would take for "no value", gets a quote in front.
+# After a semicolon too: where that is the list separator, a spreadsheet starts a new cell there.
+_RISK = r"""(?=['"\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]|'*(?:NULL|\\N)$)"""
+_NEEDS_GUARD = re.compile(rf"(?:^|(?<=;)){_RISK}")
+GUARD = re.compile(rf"(?:^|(?<=;))'{_RISK}")
 
 
 def record_of(user: User, cautions: Iterable[str] = ()) -> dict[str, Any]:
@@ -32,14 +38,14 @@ def record_of(user: User, cautions: Iterable[str] = ()) -> dict[str, Any]:
     return record | {"password_hash": password_hash, "created_at": rfc3339(user.created_at)}
 
 
-def as_csv(records: Records) -> Iterator[str]:
+def _as_csv(records: Records) -> Iterator[str]:
     yield _csv_line(COLUMNS)
     for record in records:
-        yield _csv_line(rows.cell_of(_as_text(record.get(column))) for column in COLUMNS)
+        yield _csv_line(_NEEDS_GUARD.sub("'", _as_text(record.get(column))) for column in COLUMNS)
 
 
 def as_json(records: Records) -> Iterator[str]:
-    """ASCII alone, so it is as safe on a terminal as in a file."""
+    """A JSON list. It has only ASCII, so it is as safe on a terminal as in a file."""
     separator = "\n"
     yield "["
     for record in records:
@@ -48,14 +54,10 @@ def as_json(records: Records) -> Iterator[str]:
     yield "\n]\n"
 
 
-def as_json_lines(records: Records) -> Iterator[str]:
-    return (json.dumps(record) + "\n" for record in records)
-
-
 FORMATS: dict[str, Callable[[Records], Iterator[str]]] = {
-    "csv": as_csv,
+    "csv": _as_csv,
     "json": as_json,
-    "jsonl": as_json_lines,
+    "jsonl": lambda records: (json.dumps(record) + "\n" for record in records),
 }
 
 

@@ -5,8 +5,8 @@ import io
 from authapp.domain import users
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.users import User
-from authapp.importer.columns import Choices
-from authapp.importer.fields import Fields, OldSecrets
+from authapp.importer import Options
+from authapp.importer.facts import FactReader
 from authapp.importer.reading import Reader, Summary
 from authapp.importer.rows import BadRow
 from authapp.infra.hash_queue import HashQueue
@@ -17,15 +17,16 @@ DEFAULTS = {"name": None, "roles": (), "is_active": True, "email_verified": Fals
 
 def users_in(data, encoding=None, date_order=None):
     """The users and the bad rows."""
-    fields = Fields(PasswordHasher(4, HashQueue(1)), OldSecrets(None, {}), date_order, now=YEAR_2100)
+    options = Options(encoding=encoding, date_order=date_order)
+    facts = FactReader(PasswordHasher(4, HashQueue(1)), None, options, now=YEAR_2100)
     users, bad = [], []
-    for found in Reader(fields, Choices()).read(io.BytesIO(data), encoding, Summary("users")):
+    for found in Reader(facts, options).read(io.BytesIO(data), Summary("users")):
         if isinstance(found, BadRow):
             bad.append(found)
-        elif found[1].problems:
-            bad.append(BadRow(found[0], " ".join(found[1].problems)))
+        elif found.problems:
+            bad.append(BadRow(found.row.line, " ".join(found.problems)))
         else:
-            users.append(user_of(found[1].facts))
+            users.append(user_of(found.facts))
     return users, bad
 
 

@@ -17,7 +17,7 @@ from authapp.domain.passwords import foreign
 from authapp.domain.text import clean_name
 from authapp.domain.users import User
 from authapp.errors import Refusal, SettingsError
-from authapp.importer import values
+from authapp.importer import dates
 from authapp.importer.rows import MAX_ROW_LENGTH, UnreadableFile
 from authapp.importer.writing import FORMATS, record_of
 from authapp.settings.env_file import read_env_file
@@ -116,16 +116,16 @@ def test_any_json_value_is_read_or_blamed_on_its_column(column, value):
 )
 def test_date_is_never_misread(moment, day, time):
     text, expected = moment.strftime(f"{day} {time}"), int(moment.timestamp())
-    assert values.parse(text, "mdy" if day.startswith("%m") else "dmy") == expected
-    with contextlib.suppress(values.AmbiguousDate):
-        assert values.parse(text, None) == expected
+    assert dates.parse(text, "mdy" if day.startswith("%m") else "dmy") == expected
+    with contextlib.suppress(dates.AmbiguousDate):
+        assert dates.parse(text, None) == expected
 
 
 @seeded
 @given(made_of("2024", "9999", "0001", "13", "0", "-", "/", ".", ":", " ", "T", "+", "mar", "pm", "٣"))
 def test_anything_else_is_a_date_in_range_or_refused(text):
     with contextlib.suppress(ValueError):
-        assert -86400 < values.parse(text, None) < 4102531200
+        assert -86400 < dates.parse(text, None) < 4102531200
 
 
 @seeded

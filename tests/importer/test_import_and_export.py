@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from authapp.importer import checking
+from authapp.importer import Options, checking
 from authapp.importer.adding import Adding
+from authapp.importer.columns import Choices
 from authapp.importer.reading import read_rows
 from authapp.importer.rows import MAX_ROW_LENGTH, BadRow
 from authapp.importer.staging import Staging
@@ -112,12 +113,12 @@ def test_sign_ins_go_on_during_an_import_and_one_that_broke_off_is_finished_by_t
     authapp, site, monkeypatch
 ):
     monkeypatch.setattr(checking, "BATCH", 2)
-    job = checking.Check(site.services, checking.Options())
-    assert not any(job.read([("users", io.BytesIO(emails(5).encode()))]))
+    job = checking.Check(site.services, Options(), pytest.fail)
+    assert sum(job.read([("users", io.BytesIO(emails(5).encode()))])) == 5
     assert list(job.join()) == [2, 2, 1]
     assert next(Adding(site.services, OPERATOR, job).batches()) == 2
     site.registered("u4@example.com")
-    job.close()
+    job.staging.close()
     assert authapp.imports(emails(5)).stdout.startswith("Imported 2 users.")
     assert outcome(site.device().login("u4@example.com")) == 200
 
@@ -126,7 +127,7 @@ def test_sign_ins_go_on_during_an_import_and_one_that_broke_off_is_finished_by_t
 def test_reading_keeps_close_behind_the_file(form):
     row = EMAIL if form.startswith("email") else json.dumps({"email": EMAIL})
     file = io.BytesIO(form.format(("," if "[" in form else "\n").join([row] * 20_000)).encode())
-    for number, found in enumerate(read_rows(file, None)):
+    for number, found in enumerate(read_rows(file, None, Choices())):
         assert file.tell() - number * (len(row) + 1) < 3 * MAX_ROW_LENGTH
         assert isinstance(found, BadRow) == (number == 20_000)
     assert number >= 19_999

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from authapp.errors import SettingsError
-from authapp.importer import values
+from authapp.importer import dates
 from authapp.settings import load_settings
 from tests.importer.reading import users_in
 from tests.support.backends import sqlite_only
@@ -142,13 +142,13 @@ def test_booleans():
 )
 def test_dates(moment, spellings):
     for text in spellings.split("|"):
-        assert values.parse(text, None) == datetime.fromisoformat(moment).timestamp(), text
+        assert dates.parse(text, None) == datetime.fromisoformat(moment).timestamp(), text
 
 
 def test_dates_that_are_ambiguous_or_wrong():
     for text in ("01/02/2024", "24/03/05", "1-2-2024"):
-        with pytest.raises(values.AmbiguousDate):
-            values.parse(text, None)
+        with pytest.raises(dates.AmbiguousDate):
+            dates.parse(text, None)
     rows = "".join(
         f"a@example.com,{text}\n" for text in ("2024-02-30", "13/01/2024", "1899-12-30", "2024", "####")
     )
