@@ -9,13 +9,14 @@ from typing import Any
 import click
 
 _HELP_OPTIONS = ["-h", "--help"]
+_SERVER = "waitress" if sys.platform == "win32" else "gunicorn"
 # Each with its module and its summary. A module loads only when its command runs, so that the list shows at once.
 _COMMANDS = {
     "check": ("maintenance", "Test the settings, database, Redis and SMTP."),
     "cleanup": ("maintenance", "Delete old sessions, events, links and counters."),
     "db": ("db", "Migrate the database, or move authapp's tables."),
     "keys": ("keys", "Make and retire secrets and signing keys."),
-    "serve": ("serve", "Migrate the database, then serve on HOST and PORT."),
+    "serve": ("serve", f"Migrate the database, then run {_SERVER} on HOST and PORT."),
     "sessions": ("sessions", "List sessions, and sign them out."),
     "stats": ("maintenance", "Count users, sessions and recent sign-ins."),
     "users": ("users", "Manage users, each named by email address."),

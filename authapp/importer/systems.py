@@ -65,7 +65,7 @@ _DEVISE = System(
     "By default Devise lifts a lock after an hour, and leaves locked_at set until the next sign-in. "
     "Unless your app bans by locking, add --lift-locks.",
 )
-# Fortify encrypts TOTP secrets with the app's key.
+# Its TOTP secrets cannot come along, since Fortify encrypts them with the app's key.
 _LARAVEL = System(
     "Laravel",
     _having("password remember_token", "password two_factor_recovery_codes"),
@@ -266,7 +266,7 @@ def _is_second_factor(model: str, cells: dict[str, Any]) -> bool:
 
 
 def _has_factor_in_fields(cells: dict[str, Any]) -> bool:
-    """Whether a row beside the user's, such as a profile, turns one on, or has its secret and no switch."""
+    """Whether an object such as a user's profile turns a second factor on, or has its secret and no switch."""
     fields = {name: cell for name, cell in cells.items() if _SECOND_FACTOR.search(name)}
     switches = [cell for cell in fields.values() if values.is_true(cell) or values.is_false(cell)]
     secrets = (cell for name, cell in fields.items() if name.endswith(("secret", "key")))
@@ -325,10 +325,10 @@ _URL_SAFE = str.maketrans("-_", "+/")
 
 
 def _firebase_header(cells: Sequence[str]) -> tuple[str, ...] | None:
-    is_a_user = len(cells) > _FIREBASE_HEADER.index("phoneNumber") and cells[_CREATED_AT][:1].isdigit()
-    return (
-        _FIREBASE_HEADER if is_a_user and (values.is_true(cells[2]) or not values.is_set(cells[2])) else None
-    )
+    """The header that the CSV lacks, if these cells have a date and a boolean where its rows do."""
+    has_date = len(cells) > _FIREBASE_HEADER.index("phoneNumber") and cells[_CREATED_AT][:1].isdigit()
+    has_boolean = has_date and (values.is_true(cells[2]) or not values.is_set(cells[2]))
+    return _FIREBASE_HEADER if has_boolean else None
 
 
 def _firebase_unshifted(row: Row) -> Row | BadRow:
