@@ -1,11 +1,4 @@
-"""Recovery codes. They belong to the account, and stand in for whichever second factor it has.
-
-An account's recovery codes. Change them under the user's lock.
-
-The route and the page that replace the recovery codes.
-
-What the sign-in pipeline and the pages know of this method.
-"""
+"""Recovery codes, which stand in for whichever second factor an account has. Change them under the user's lock."""
 
 import base64
 import re
@@ -36,6 +29,11 @@ _COUNT = 10
 # They are copied from paper, and base32 has none of these digits.
 _LOOKALIKES = str.maketrans("018", "olb")
 
+# Released endpoint names put every second factor's views under these two.
+routes = Blueprint("second_factor", __name__)
+pages = Blueprint("second_factor", __name__)
+
+
 table = sa.Table(
     "recovery_codes",
     metadata,
@@ -45,36 +43,22 @@ table = sa.Table(
 
 
 def issue(connection: sa.Connection, user_id: str) -> tuple[str, ...]:
-    """They take the place of any earlier ones."""
+    """Make and return new codes, which take the place of any earlier ones."""
     # 120 bits each, which is what allows a fast hash.
     codes = [base64.b32encode(secrets.token_bytes(15)).decode().lower() for _ in range(_COUNT)]
-    remove(connection, user_id)
+    connection.execute(table.delete().where(table.c.user_id == user_id))
     connection.execute(table.insert(), [{"user_id": user_id, "digest": ids.digest(code)} for code in codes])
     return tuple("-".join(re.findall("....", code)) for code in codes)
 
 
-def spend(connection: sa.Connection, user_id: str, code: str) -> bool:
-    digest = ids.digest(plain_code(code).translate(_LOOKALIKES))
-    return (
-        connection.execute(
-            table.delete().where(table.c.user_id == user_id, table.c.digest == digest)
-        ).rowcount
-        == 1
-    )
-
-
-def remove(connection: sa.Connection, user_id: str) -> None:
-    connection.execute(table.delete().where(table.c.user_id == user_id))
-
-
 def count_left(services: Services, user_id: str) -> int | None:
-    """None if the user has no second factor."""
+    """How many codes are unused, or None if the user has no second factor."""
     with services.database.read() as connection:
         left = connection.scalar(sa.select(sa.func.count()).where(table.c.user_id == user_id)) or 0
         return left if has_second_factor(services.methods, connection, user_id) else None
 
 
-def replace_own(services: Services, client: Client, identity: Identity) -> tuple[str, ...]:
+def _replace_own(services: Services, client: Client, identity: Identity) -> tuple[str, ...]:
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
         if not has_second_factor(services.methods, tx.connection, user.id):
@@ -84,9 +68,29 @@ def replace_own(services: Services, client: Client, identity: Identity) -> tuple
         return issue(tx.connection, user.id)
 
 
-# Released endpoint names put every second factor's views under these two.
-routes = Blueprint("second_factor", __name__)
-pages = Blueprint("second_factor", __name__)
+class RecoveryCodes(WebMethod):
+    name, field = "recovery_codes", "code"
+    in_words = "a recovery code"
+    is_backup = True
+    phrases = (("recovery", in_words),)
+    routes, pages = (routes,), (pages,)
+
+    def holders(self) -> sa.Select[str]:
+        return sa.select(table.c.user_id)
+
+    def remove(self, tx: Transaction, user: User) -> None:
+        tx.connection.execute(table.delete().where(table.c.user_id == user.id))
+
+    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication | None:
+        digest = ids.digest(plain_code(fields["code"]).translate(_LOOKALIKES))
+        spending = table.delete().where(table.c.user_id == user.id, table.c.digest == digest)
+        if tx.connection.execute(spending).rowcount != 1:
+            return None
+        tx.record(EventKind.RECOVERY_CODE_USED, user.id)
+        return Authentication(user, ("recovery",))
+
+    def page_variables(self, services: Services, user: User) -> dict[str, object]:
+        return {"recovery_codes_left": count_left(services, user.id)}
 
 
 @routes.post("/totp/recovery-codes")
@@ -99,7 +103,7 @@ pages = Blueprint("second_factor", __name__)
     refusals=["reauthentication_required", "mfa_not_set_up"],
 )
 def replace_recovery_codes() -> Response:
-    codes = replace_own(services(), client(), bearer_identity())
+    codes = _replace_own(services(), client(), bearer_identity())
     return json_response({"recovery_codes": codes})
 
 
@@ -107,7 +111,7 @@ def replace_recovery_codes() -> Response:
 @signed_in
 def replace_codes(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        return show_codes(replace_own(services(), client(), viewer.identity))
+        return show_codes(_replace_own(services(), client(), viewer.identity))
 
     viewer.require_recent_sign_in()
     return form_page("account/replace_codes.html", submit)
@@ -116,26 +120,3 @@ def replace_codes(viewer: Viewer) -> ResponseReturnValue:
 def show_codes(codes: tuple[str, ...], notice: str = "second_factor_changed") -> str:
     afterwards = url_for("account.security.show", notice=notice)
     return render_template("account/recovery_codes.html", codes=codes, next=afterwards)
-
-
-class RecoveryCodes(WebMethod):
-    name, field = "recovery_codes", "code"
-    in_words = "a recovery code"
-    is_backup = True
-    phrases = (("recovery", "a recovery code"),)
-    routes, pages = (routes,), (pages,)
-
-    def holders(self) -> sa.Select[str]:
-        return sa.select(table.c.user_id)
-
-    def remove(self, tx: Transaction, user: User) -> None:
-        remove(tx.connection, user.id)
-
-    def check_second_step(self, tx: Transaction, user: User, fields: Fields) -> Authentication | None:
-        if not spend(tx.connection, user.id, fields["code"]):
-            return None
-        tx.record(EventKind.RECOVERY_CODE_USED, user.id)
-        return Authentication(user, ("recovery",))
-
-    def page_variables(self, services: Services, user: User) -> dict[str, object]:
-        return {"recovery_codes_left": count_left(services, user.id)}

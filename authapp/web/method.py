@@ -18,6 +18,8 @@ from authapp.web.context import services
 
 
 class WebMethod(Method):
+    """A sign-in method, with its JSON routes and its pages."""
+
     # Served under /auth, and under /account.
     routes: Sequence[Blueprint] = ()
     pages: Sequence[Blueprint] = ()
@@ -25,15 +27,15 @@ class WebMethod(Method):
     phrases: Sequence[tuple[str, str]] = ()
 
     def phrase_for(self, services: Services, amr: str) -> str | None:
-        """For one `amr` value. A method whose words depend on the settings overrides this."""
+        """The words for one `amr` value. A method whose words depend on the settings overrides this."""
         return dict(self.phrases).get(amr)
 
     def page_variables(self, services: Services, user: User) -> dict[str, object]:
-        """For its templates on the pages that are about one user."""
+        """The variables that its templates need on the pages that are about one user."""
         return {}
 
     def submit_security_form(self, viewer: Viewer) -> ResponseReturnValue:
-        """For a form that is sent to the security page itself, so that its errors show in place."""
+        """Take a form that is sent to the security page itself, so that its errors show in place."""
         raise Refusal("invalid_request")
 
 
@@ -42,6 +44,7 @@ def installed() -> list[WebMethod]:
 
 
 def variables_for(user: User) -> dict[str, object]:
+    """The template variables that say which methods a user has, with each method's own."""
     with services().database.read() as connection:
         held = [method for method in installed() if method.is_held_by(connection, user.id)]
     variables: dict[str, object] = {
@@ -55,7 +58,7 @@ def variables_for(user: User) -> dict[str, object]:
 
 
 def in_words(amr: str | None) -> str:
-    """Such as " with a password and a code". It is empty for a session that the app started."""
+    """How a session signed in, such as " with a password and a code". Empty for one that the app started."""
     found = (
         method.phrase_for(services(), value) for value in split_list(amr or "") for method in installed()
     )

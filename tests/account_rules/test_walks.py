@@ -14,7 +14,7 @@ from authapp.domain import audit, email_addresses, endings, invitations
 from authapp.domain.endings import Cause
 from authapp.flows.account import credentials
 from authapp.flows.sign_in import register
-from authapp.methods.totp.authenticators import Authenticator
+from authapp.methods.totp import Authenticator
 from tests.account_rules import rules
 from tests.account_rules.steps import Impossible, Steps, next_step
 from tests.account_rules.world import RP_IDS, SETTINGS, World, without_a_trace

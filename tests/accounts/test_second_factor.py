@@ -8,7 +8,7 @@ import segno
 
 from authapp.flows.operator import administer
 from authapp.flows.operator.secret_keys import SealedUnder, reseal
-from authapp.methods.totp import authenticators
+from authapp.methods import totp
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome, set_cookies
 from tests.support.site import MINUTE, OPERATOR, at_once
@@ -55,7 +55,7 @@ def status(device):
 )
 def test_sha1_vectors_of_rfc_6238(moment, eight_digits):
     secret, code = base64.b32encode(b"12345678901234567890").decode(), eight_digits[-6:]
-    found = [authenticators.matching_step(secret, code, moment + drift) for drift in (-60, -30, 0, 30, 60)]
+    found = [totp.matching_step(secret, code, moment + drift) for drift in (-60, -30, 0, 30, 60)]
     assert found == [None, *[moment // 30] * 3, None]
 
 
@@ -270,7 +270,7 @@ def test_set_up_use_and_remove_through_the_pages(site):
     browser = site.registered()
     page = browser.submit("/account/security/totp")
     secret = secret_on(page)
-    drawing = segno.make(authenticators.Enrollment.of(secret, EMAIL, "authapp").otpauth_url, error="m")
+    drawing = segno.make(totp.Enrollment.of(secret, EMAIL, "authapp").otpauth_url, error="m")
     assert drawing.svg_inline().rpartition(' d="')[2].partition('"')[0] in page.text
     assert secret_on(browser.submit(page.request.path, code="wrong")) == secret
     assert len(recovery_codes_on(browser.submit(page.request.path, code=code_for(secret)))) == 10

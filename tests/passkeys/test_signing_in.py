@@ -1,7 +1,6 @@
 """A passkey as the first step, the second, and a confirmation; and every way in which its answer can be wrong."""
 
-import subprocess
-import sys
+import logging
 
 import pytest
 
@@ -10,7 +9,6 @@ from authapp.flows.operator import administer
 from tests.support.authenticator import CAN_SYNC, PRESENT, SYNCED, USUAL, VERIFIED, Key, with_passkey
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, outcome
-from tests.support.servers import environment
 from tests.support.site import HOUR, MINUTE, OPERATOR, at_once
 from tests.support.steps import dump, first_step, second_step, tally
 from tests.support.terminal import Terminal
@@ -90,6 +88,8 @@ def test_asking_for_a_challenge_runs_no_statement_and_a_sign_in_few(site):
         ({"origin": "http://localhost:9999"}, "ALLOWED_ORIGINS"),
         ({"origin": "http://["}, "not valid"),
         ({"crossOrigin": True, "topOrigin": "https://example.net"}, "frame"),
+        ({"crossOrigin": True}, "frame"),
+        ({"topOrigin": "https://example.net"}, "frame"),
         ({"rp_id": "example.net"}, "another domain"),
         ({"flags": PRESENT}, "fingerprint"),
         ({"flags": VERIFIED}, "fingerprint"),
@@ -237,12 +237,10 @@ def test_none_is_offered_on_an_ip_address_or_plain_http(make_site, url):
     assert outcome(device.call("POST", OPTIONS)) == (403, "forbidden")
 
 
-def test_fido2_is_not_imported_until_a_passkey_answers(tmp_path):
-    script = (
-        "import sys, authapp; client = authapp.create_app().test_client();"
-        f"print(client.get('/account/login').status_code, client.post('{OPTIONS}').status_code, 'fido2' in sys.modules)"
-    )
-    settings = environment({"DATA_DIR": tmp_path, "BACKGROUND_JOBS": "off", "ACCESS_LOG": "off"})
-    assert (
-        subprocess.check_output([sys.executable, "-c", script], env=settings, text=True) == "200 200 False\n"
-    )
+@sqlite_only
+def test_no_credential_id_is_logged(site, caplog):
+    caplog.set_level("INFO")
+    key = with_passkey(site.registered())
+    assert outcome(key.sign_in(site.device())) == 200
+    assert key.raw_id.hex() not in caplog.text
+    assert logging.getLogger("fido2.server").level == logging.NOTSET

@@ -1,12 +1,8 @@
-"""Ask for a passkey and check its answer: at a sign-in, as a second step, or from someone who is signed in.
+"""Ask for a passkey and check its answer, and add, rename and remove an account's passkeys."""
 
-Add a passkey to one's own account.
+from dataclasses import asdict, replace
 
-List, rename and remove passkeys.
-"""
-
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from fido2.utils import websafe_encode
 
 from authapp.domain import ids, limits, users
 from authapp.domain.audit import EventKind
@@ -20,61 +16,52 @@ from authapp.flows.account import credentials
 from authapp.flows.core import Authentication, Services, Transaction, begin, has_second_factor
 from authapp.flows.operator.administer import Operator, working_on
 from authapp.flows.sign_in import pipeline
+from authapp.infra.database.connections import upsert
 from authapp.methods import recovery_codes
-from authapp.methods.passkeys import challenges, messages, store
-from authapp.methods.passkeys.challenges import Purpose
-from authapp.methods.passkeys.messages import Assertion, NewCredential, Options, encode
-from authapp.methods.passkeys.store import Passkey
+from authapp.methods.passkeys import store, webauthn
+from authapp.methods.passkeys.store import Passkey, Purpose, table
+from authapp.methods.passkeys.webauthn import Options
 
-if TYPE_CHECKING:
-    from authapp.methods.passkeys.webauthn import Report
-
-AMR = ("passkey",)
+MAX_PER_USER = 20
 _ABOVE_ANY_COUNT = 2**32
+_TRANSPORTS = ("ble", "hybrid", "internal", "nfc", "smart-card", "usb")
 
 
-def ask_at_sign_in(services: Services) -> Options:
-    """It takes no email address and reads nothing, so it shows nothing of which accounts exist."""
-    return messages.for_using(services.settings, challenges.issue(services, Purpose.SIGN_IN))
-
-
-def ask_as_second_step(services: Services, mfa_token: str) -> Options:
+def ask_to_sign_in(services: Services, mfa_token: str | None) -> Options:
+    """The options for a sign-in, or with an `mfa_token` for its second step."""
+    if not mfa_token:
+        # It takes no email address and reads nothing, so it shows nothing of which accounts exist.
+        return webauthn.options_to_use(services.settings, store.new_challenge(services, Purpose.SIGN_IN))
     user, _ = pipeline.waiting_sign_in(services, mfa_token)
     if not user:
         raise Refusal("mfa_token_invalid")
-    return _ask_of(services, user.id, challenges.issue(services, Purpose.SECOND_STEP, user.id))
+    return _ask_of(services, user.id, Purpose.SECOND_STEP, user.id)
 
 
 def ask_to_confirm(services: Services, identity: Identity) -> Options:
-    return _ask_of(
-        services, identity.user_id, challenges.issue(services, Purpose.CONFIRM, identity.session_id)
-    )
+    return _ask_of(services, identity.user_id, Purpose.CONFIRM, identity.session_id)
 
 
-def _ask_of(services: Services, user_id: str, challenge: bytes) -> Options:
-    with services.database.read() as connection:
-        asked = messages.for_using(services.settings, challenge, store.of_user(connection, user_id))
-    if not asked["allowCredentials"]:
+def _ask_of(services: Services, user_id: str, purpose: Purpose, subject: str) -> Options:
+    challenge = store.new_challenge(services, purpose, subject)
+    options = webauthn.options_to_use(services.settings, challenge, of_user(services, user_id))
+    if not options["allowCredentials"]:
         raise Refusal("mfa_not_set_up", "This account has no passkey for this site.")
-    return asked
+    return options
 
 
 class Attempt:
-    """One answer. Making it reads the answer and opens its challenge, which needs no database."""
+    """One use of a passkey. Making it reads the answer and opens its challenge, which needs no database."""
 
     def __init__(self, services: Services, text: str, purpose: Purpose, subject: str = "") -> None:
-        assertion = Assertion.parse(text)
-        from authapp.methods.passkeys import webauthn
-
-        self._answer, self._purpose = webauthn.Authentication(assertion), purpose
-        self._challenge = challenges.open_sealed(services, self._answer.report.challenge, purpose, subject)
+        self._answer, self._purpose = webauthn.SignedAnswer(text), purpose
+        self._challenge = store.open_challenge(services, self._answer.challenge, purpose, subject)
         # Someone who is signed in gets no 401, which a client would take for a sign-out.
         self._status = 403 if purpose is Purpose.CONFIRM else None
 
     def settle(self, tx: Transaction, user_id: str | None = None) -> Authentication:
-        """`user_id` is whose passkey it has to be, where that is known."""
-        report = self._answer.report
-        if not (passkey := store.by_credential_id(tx.connection, report.credential_id)):
+        """Accept the answer or refuse it. `user_id` is whose passkey it has to be, where that is known."""
+        if not (passkey := store.by_credential_id(tx.connection, self._answer.credential_id)):
             raise self._unknown(tx)
         if user_id not in (None, passkey.user_id):
             raise self._refusal("It belongs to another account.")
@@ -82,41 +69,37 @@ class Attempt:
             raise self._refusal("Its account was deleted.")
         if fault := self._fault(tx, passkey):
             raise self._failed(tx, user, fault)
-        challenges.spend(tx, self._challenge)
+        store.spend(tx.connection, self._challenge)
         # After the spending, or this very answer would work once the passkey has been used as a second step.
         if self._purpose is Purpose.SIGN_IN and passkey.second_step_only:
             reason = (
                 "The password was reset. Sign in with the new one, and use this passkey as the second step."
             )
             raise self._failed(tx, user, reason)
-        if not _note_use(tx, passkey, report):
+        if not _note_use(tx, passkey, self._answer):
             raise self._failed(tx, user, "Its counter has not risen, so it may have been copied.")
-        return Authentication(user, AMR, is_two_factors=True)
+        return Authentication(user, ("passkey",), is_two_factors=True)
 
     def _fault(self, tx: Transaction, passkey: Passkey) -> str | None:
-        from authapp.methods.passkeys.webauthn import Rejected
-
-        is_first_step, handle = self._purpose is Purpose.SIGN_IN, self._answer.user_handle
-        if passkey.rp_id != tx.services.settings.passkey_rp_id:
+        answer, settings = self._answer, tx.services.settings
+        if passkey.rp_id != settings.passkey_rp_id:
             return "It is for another domain."
-        try:
-            self._answer.check(tx.services.settings, passkey.public_key)
-        except Rejected as rejected:
-            return str(rejected)
+        if fault := answer.fault(settings) or answer.signature_fault(passkey.public_key):
+            return fault
         # Only an authenticator that was told which passkeys will do may leave the handle out.
-        if is_first_step and not handle:
+        if self._purpose is Purpose.SIGN_IN and not answer.user_handle:
             return (
                 "Its answer has no user handle, which says whose it is. "
                 "Sign in another way, and use this passkey as the second step."
             )
-        if handle and handle != store.user_handle(passkey.user_id):
+        if answer.user_handle and answer.user_handle != store.user_handle(passkey.user_id):
             return "It names another account than its own."
         return None
 
     def _unknown(self, tx: Transaction) -> Refusal:
         # Browsers delete a passkey that is reported unknown, and one that names nobody here may be another app's.
         if users.by_id(tx.connection, self._answer.user_handle.hex()):
-            details = {"credential_id": encode(self._answer.report.credential_id)}
+            details = {"credential_id": websafe_encode(self._answer.credential_id)}
             return Refusal("passkey_unknown", status=self._status, details=details)
         return self._refusal("No account here has it.")
 
@@ -133,44 +116,41 @@ class Attempt:
         return Refusal("passkey_invalid", f"That passkey was not accepted. {reason}", status=self._status)
 
 
-def _note_use(tx: Transaction, passkey: Passkey, report: "Report") -> bool:
+def _note_use(tx: Transaction, passkey: Passkey, answer: webauthn.Answer) -> bool:
     # Many passkeys always count 0, and the copies of a synced one each count for themselves.
-    must_rise = not (passkey.can_sync or report.can_sync)
+    must_rise = not (passkey.can_sync or answer.can_sync)
     return store.note_use(
         tx.connection,
         passkey,
-        count_below=max(report.sign_count, 1) if must_rise else _ABOVE_ANY_COUNT,
-        sign_count=report.sign_count,
-        can_sync=report.can_sync,
-        synced=report.synced,
+        count_below=max(answer.sign_count, 1) if must_rise else _ABOVE_ANY_COUNT,
+        sign_count=answer.sign_count,
+        can_sync=answer.can_sync,
+        synced=answer.synced,
         last_used_at=tx.now,
     )
 
 
-MAX_PER_USER = 20
-_TRANSPORTS = ("ble", "hybrid", "internal", "nfc", "smart-card", "usb")
-
-
-def start(services: Services, client: Client, identity: Identity, name: str | None) -> Options:
-    """It refuses what `finish` would, before the device has made a passkey for nothing."""
+def start_adding(services: Services, client: Client, identity: Identity, name: str | None) -> Options:
+    """The options for a new passkey. It refuses what `finish_adding` would, before the device makes one for nothing."""
     clean_name(name)
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
-        challenge = challenges.issue(services, Purpose.ADD, identity.session_id)
-        return messages.for_creating(services.settings, challenge, user, _held_if_room(tx, user))
+        challenge = store.new_challenge(services, Purpose.ADD, identity.session_id)
+        return webauthn.options_to_create(services.settings, challenge, user, _held_if_room(tx, user))
 
 
-def finish(
+def finish_adding(
     services: Services, client: Client, identity: Identity, text: str, name: str | None
 ) -> tuple[Passkey, tuple[str, ...]]:
-    """Also returns recovery codes, if this is the account's first second factor."""
+    """Add the passkey. Returns it, with recovery codes if it is the account's first second factor."""
     name = clean_name(name) or client.device.label
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
         _held_if_room(tx, user)
-        passkey = _checked(tx, identity, NewCredential.parse(text), name)
+        passkey = _checked(tx, identity, webauthn.Registration(text), name)
         is_first_factor = not has_second_factor(services.methods, tx.connection, user.id)
-        if not store.add(tx.connection, passkey):
+        statement = upsert(tx.connection, table).values(asdict(passkey)).on_conflict_do_nothing()
+        if not tx.connection.execute(statement.returning(table.c.id)).all():
             raise Refusal("passkey_exists")
         # A waiting sign-in that was offered a second factor to set up could otherwise go round this one.
         tx.end(Cause.SECOND_FACTOR_CHANGED, user)
@@ -186,27 +166,21 @@ def _held_if_room(tx: Transaction, user: User) -> list[Passkey]:
     return held
 
 
-def _checked(tx: Transaction, identity: Identity, credential: NewCredential, name: str) -> Passkey:
-    from authapp.methods.passkeys import webauthn
-
-    registration = webauthn.Registration(credential)
-    report, settings = registration.report, tx.services.settings
-    challenge = challenges.open_sealed(tx.services, report.challenge, Purpose.ADD, identity.session_id)
-    try:
-        registration.check(settings)
-    except webauthn.Rejected as rejected:
-        raise Refusal("passkey_invalid", f"That passkey was not added. {rejected}", status=403) from None
-    challenges.spend(tx, challenge)
+def _checked(tx: Transaction, identity: Identity, answer: webauthn.Registration, name: str) -> Passkey:
+    challenge = store.open_challenge(tx.services, answer.challenge, Purpose.ADD, identity.session_id)
+    if fault := answer.fault(tx.services.settings):
+        raise Refusal("passkey_invalid", f"That passkey was not added. {fault}", status=403)
+    store.spend(tx.connection, challenge)
     return Passkey(
         id=ids.new_id(),
         user_id=identity.user_id,
-        rp_id=settings.passkey_rp_id,
-        credential_id=report.credential_id,
-        public_key=registration.public_key,
-        transports=",".join(each for each in _TRANSPORTS if each in (credential.response.transports or ())),
-        sign_count=report.sign_count,
-        can_sync=report.can_sync,
-        synced=report.synced,
+        rp_id=tx.services.settings.passkey_rp_id,
+        credential_id=answer.credential_id,
+        public_key=answer.public_key,
+        transports=",".join(each for each in _TRANSPORTS if each in answer.transports),
+        sign_count=answer.sign_count,
+        can_sync=answer.can_sync,
+        synced=answer.synced,
         second_step_only=False,
         name=name,
         created_at=tx.now,
@@ -229,7 +203,7 @@ def rename(services: Services, client: Client, identity: Identity, passkey_id: s
     with begin(services, client) as tx:
         user, _ = tx.signed_in(identity)
         passkey = store.one_of_user(tx.connection, user.id, passkey_id)
-        store.rename(tx.connection, passkey.id, cleaned)
+        tx.connection.execute(table.update().where(table.c.id == passkey.id).values(name=cleaned))
         return replace(passkey, name=cleaned)
 
 
@@ -240,7 +214,7 @@ def remove_own(services: Services, client: Client, identity: Identity, passkey_i
 
 
 def remove_as_operator(services: Services, operator: Operator, user_id: str, passkey_id: str) -> None:
-    """Even the last way in, since a stolen passkey has to go. Its owner then chooses a password by mail."""
+    """Remove even the last way in, since a stolen passkey has to go. Its owner then chooses a password by mail."""
     with working_on(services, operator, user_id, is_sensitive=True) as (tx, user):
         _remove(tx, user, passkey_id)
 
@@ -248,5 +222,5 @@ def remove_as_operator(services: Services, operator: Operator, user_id: str, pas
 def _remove(tx: Transaction, user: User, passkey_id: str) -> None:
     passkey = store.one_of_user(tx.connection, user.id, passkey_id)
     with credentials.removing_second_factor(tx, user):
-        store.remove(tx.connection, passkey.id)
+        tx.connection.execute(table.delete().where(table.c.id == passkey.id))
     credentials.note_way_in_removed(tx, user, "a passkey", passkey.name)

@@ -1,9 +1,7 @@
-"""The JSON that the passkey routes take and answer with.
-
-The JSON routes for passkeys. Each use takes two: one for the browser's options, and one for its answer.
-"""
+"""The JSON routes for passkeys. Each use takes two: one for the browser's options, and one for its answer."""
 
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 from flask import Blueprint, Response
@@ -12,7 +10,7 @@ from pydantic import ConfigDict, Field
 from authapp.flows.sign_in import pipeline
 from authapp.infra.clock import rfc3339
 from authapp.methods.passkeys import flows, store
-from authapp.methods.passkeys.messages import Assertion, NewCredential
+from authapp.methods.passkeys.webauthn import Assertion, NewCredential
 from authapp.web import openapi
 from authapp.web.auth.bodies import Body, LeadsBack, Name, StartsSession
 from authapp.web.auth.replies import token_response
@@ -76,26 +74,16 @@ class Passkeys(Reply):
     passkeys: list[Passkey] = Field(description="Oldest first.")
 
 
-def passkey_json(passkey: store.Passkey) -> dict[str, Any]:
-    return {
-        "id": passkey.id,
-        "name": passkey.name,
-        "rp_id": passkey.rp_id,
-        "synced": passkey.synced,
-        "created_at": rfc3339(passkey.created_at),
-        "last_used_at": rfc3339(passkey.last_used_at) if passkey.last_used_at else None,
-    }
-
-
 routes = Blueprint("passkeys", __name__)
 
+_described = partial(described, Topic.PASSKEYS)
+_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 _OPTIONS = {200: Answer("The options for `navigator.credentials`.", PasskeyOptions)}
 _ID = [parameter("passkey_id", "path", "The passkey's id.")]
 
 
 @routes.post("/login/passkey/options")
-@described(
-    Topic.PASSKEYS,
+@_described(
     "getPasskeyLoginOptions",
     "Begin to sign in with a passkey",
     _OPTIONS,
@@ -103,14 +91,11 @@ _ID = [parameter("passkey_id", "path", "The passkey's id.")]
     refusals=["forbidden", "mfa_token_invalid", "mfa_not_set_up"],
 )
 def login_options() -> Response:
-    if mfa_token := PasskeyStep.parse().mfa_token:
-        return json_response(flows.ask_as_second_step(services(), mfa_token))
-    return json_response(flows.ask_at_sign_in(services()))
+    return json_response(flows.ask_to_sign_in(services(), PasskeyStep.parse().mfa_token))
 
 
 @routes.post("/login/passkey")
-@described(
-    Topic.PASSKEYS,
+@_described(
     "loginWithPasskey",
     "Sign in with a passkey, or finish a sign-in with one",
     {200: openapi.TOKENS},
@@ -130,12 +115,10 @@ def login() -> Response:
 
 
 @routes.post("/reauthenticate/passkey/options")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "getPasskeyReauthenticationOptions",
     "Begin to confirm with a passkey",
     _OPTIONS,
-    credentials=[ACCESS_TOKEN],
     refusals=["forbidden", "mfa_not_set_up"],
 )
 def reauthenticate_options() -> Response:
@@ -143,13 +126,11 @@ def reauthenticate_options() -> Response:
 
 
 @routes.post("/reauthenticate/passkey")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "reauthenticateWithPasskey",
     "Confirm with a passkey before a sensitive action",
     {200: openapi.TOKENS},
     body=PasskeyAnswer,
-    credentials=[ACCESS_TOKEN],
     refusals=["challenge_invalid", ("passkey_invalid", 403), ("passkey_unknown", 403)],
 )
 def reauthenticate() -> Response:
@@ -159,41 +140,33 @@ def reauthenticate() -> Response:
 
 
 @routes.get("/passkeys")
-@described(
-    Topic.PASSKEYS,
-    "listPasskeys",
-    "List the account's passkeys",
-    {200: Answer("The passkeys.", Passkeys)},
-    credentials=[ACCESS_TOKEN],
+@_described_with_token(
+    "listPasskeys", "List the account's passkeys", {200: Answer("The passkeys.", Passkeys)}
 )
 def list_own() -> Response:
     held = flows.of_user(services(), bearer_identity().user_id)
-    return json_response({"passkeys": [passkey_json(passkey) for passkey in held]})
+    return json_response({"passkeys": [_as_json(passkey) for passkey in held]})
 
 
 @routes.post("/passkey-options")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "getNewPasskeyOptions",
     "Begin to add a passkey",
     _OPTIONS,
     body=StartPasskey,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "forbidden", "too_many_passkeys"],
 )
 def add_options() -> Response:
     identity, body = bearer_identity(), StartPasskey.parse()
-    return json_response(flows.start(services(), client(), identity, body.name))
+    return json_response(flows.start_adding(services(), client(), identity, body.name))
 
 
 @routes.post("/passkeys")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "addPasskey",
     "Add a passkey",
     {201: Answer("It is added.", AddedPasskey)},
     body=AddPasskey,
-    credentials=[ACCESS_TOKEN],
     refusals=[
         *("reauthentication_required", "challenge_invalid", ("passkey_invalid", 403)),
         *("passkey_exists", "too_many_passkeys"),
@@ -201,36 +174,43 @@ def add_options() -> Response:
 )
 def add() -> Response:
     identity, body = bearer_identity(), AddPasskey.parse()
-    passkey, codes = flows.finish(services(), client(), identity, body.credential.as_text(), body.name)
-    return json_response(passkey_json(passkey) | ({"recovery_codes": codes} if codes else {}), 201)
+    passkey, codes = flows.finish_adding(services(), client(), identity, body.credential.as_text(), body.name)
+    return json_response(_as_json(passkey) | ({"recovery_codes": codes} if codes else {}), 201)
 
 
 @routes.patch("/passkeys/<passkey_id>")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "renamePasskey",
     "Rename a passkey",
     {200: Answer("The passkey.", Passkey)},
     body=RenamePasskey,
-    credentials=[ACCESS_TOKEN],
     refusals=["not_found"],
     parameters=_ID,
 )
 def rename(passkey_id: str) -> Response:
     identity, body = bearer_identity(), RenamePasskey.parse()
-    return json_response(passkey_json(flows.rename(services(), client(), identity, passkey_id, body.name)))
+    return json_response(_as_json(flows.rename(services(), client(), identity, passkey_id, body.name)))
 
 
 @routes.delete("/passkeys/<passkey_id>")
-@described(
-    Topic.PASSKEYS,
+@_described_with_token(
     "removePasskey",
     "Remove a passkey",
     openapi.DONE,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in", "forbidden"],
     parameters=_ID,
 )
 def remove(passkey_id: str) -> Response:
     flows.remove_own(services(), client(), bearer_identity(), passkey_id)
     return no_content()
+
+
+def _as_json(passkey: store.Passkey) -> dict[str, Any]:
+    return {
+        "id": passkey.id,
+        "name": passkey.name,
+        "rp_id": passkey.rp_id,
+        "synced": passkey.synced,
+        "created_at": rfc3339(passkey.created_at),
+        "last_used_at": rfc3339(passkey.last_used_at) if passkey.last_used_at else None,
+    }

@@ -1,13 +1,23 @@
-"""The passkeys table and its queries. Change a user's passkeys under the user's lock."""
+"""The stored passkeys, and the challenges that they answer. Change a user's passkeys under the user's lock.
 
-from dataclasses import asdict, dataclass
+A challenge works once, on any node. It is sealed, and holds its own purpose and expiry, so handing one out writes
+nothing. It is recorded only once a passkey has answered it correctly.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
 
 import sqlalchemy as sa
 
 from authapp.domain import ids, users
 from authapp.errors import Refusal
-from authapp.infra.database.connections import Moment, metadata, upsert
-from authapp.infra.database.hot_statement import HotStatement, parameters_for
+from authapp.flows.core import Services
+from authapp.infra import clock, vault
+from authapp.infra.database.connections import Moment, metadata
+from authapp.infra.database.hot_statement import HotStatement, hot_insert, parameters_for
+
+CHALLENGE_LIFETIME = 600
+_VAULT_PURPOSE = "passkey challenges"
 
 table = sa.Table(
     "passkeys",
@@ -29,6 +39,12 @@ table = sa.Table(
     sa.Column("name", sa.Text, nullable=False),
     sa.Column("created_at", Moment, nullable=False),
     sa.Column("last_used_at", Moment),
+)
+spent_challenges = sa.Table(
+    "spent_challenges",
+    metadata,
+    sa.Column("digest", sa.Text, primary_key=True),
+    sa.Column("expires_at", Moment, nullable=False),
 )
 
 
@@ -54,6 +70,7 @@ def user_handle(user_id: str) -> bytes:
     return bytes.fromhex(user_id)
 
 
+_SPEND = hot_insert(spent_challenges, spent_challenges.c)
 _BY_CREDENTIAL = HotStatement(table.select().where(table.c.credential_id == sa.bindparam("credential_id")))
 _IF_UNCHANGED = HotStatement(
     table.update()
@@ -73,7 +90,6 @@ def by_credential_id(connection: sa.Connection, credential_id: bytes) -> Passkey
 
 
 def of_user(connection: sa.Connection, user_id: str) -> list[Passkey]:
-    """Oldest first."""
     query = table.select().where(table.c.user_id == user_id).order_by(table.c.created_at, table.c.id)
     return [Passkey(*row) for row in connection.execute(query)]
 
@@ -85,14 +101,8 @@ def one_of_user(connection: sa.Connection, user_id: str, passkey_id: str) -> Pas
     return Passkey(*row)
 
 
-def add(connection: sa.Connection, passkey: Passkey) -> bool:
-    """False if any account has its credential id."""
-    statement = upsert(connection, table).values(asdict(passkey)).on_conflict_do_nothing()
-    return bool(connection.execute(statement.returning(table.c.id)).all())
-
-
 def note_use(connection: sa.Connection, passkey: Passkey, *, count_below: int, **values: object) -> bool:
-    """False if it was removed or withdrawn since it was read, or if its counter is not below `count_below`."""
+    """Record a use. False if the passkey was removed or withdrawn meanwhile, or its counter is not below the limit."""
     wanted = {
         "passkey_id": passkey.id,
         "count_below": count_below,
@@ -101,17 +111,44 @@ def note_use(connection: sa.Connection, passkey: Passkey, *, count_below: int, *
     return bool(_IF_UNCHANGED.run(connection, {**wanted, **values, "second_step_only": False}))
 
 
-def rename(connection: sa.Connection, passkey_id: str, name: str) -> None:
-    connection.execute(table.update().where(table.c.id == passkey_id).values(name=name))
+class Purpose(StrEnum):
+    """What a challenge is for."""
+
+    SIGN_IN = "sign_in"
+    # Its subject is the user.
+    SECOND_STEP = "second_step"
+    # The subject of these two is the session.
+    CONFIRM = "confirm"
+    ADD = "add"
 
 
-def keep_to_second_step(connection: sa.Connection, user_id: str) -> None:
-    connection.execute(table.update().where(table.c.user_id == user_id).values(second_step_only=True))
+@dataclass(frozen=True, slots=True)
+class Challenge:
+    digest: str
+    expires_at: float
 
 
-def remove(connection: sa.Connection, passkey_id: str) -> None:
-    connection.execute(table.delete().where(table.c.id == passkey_id))
+def new_challenge(services: Services, purpose: Purpose, subject: str = "") -> bytes:
+    text = f"{purpose} {subject} {int(clock.now()) + CHALLENGE_LIFETIME} {ids.new_id()}"
+    return services.vault(_VAULT_PURPOSE).seal(text).encode()
 
 
-def remove_all(connection: sa.Connection, user_id: str) -> None:
-    connection.execute(table.delete().where(table.c.user_id == user_id))
+def open_challenge(services: Services, sealed: bytes, purpose: Purpose, subject: str = "") -> Challenge:
+    text = services.vault(_VAULT_PURPOSE).unseal(sealed.decode(errors="replace")) or ""
+    if not (fields := vault.from_fields(tuple[str, str, int, str], text.split(" "))):
+        raise Refusal("challenge_invalid", "That answers no challenge of this site's. Try the passkey again.")
+    issued_for, issued_to, expires_at, _ = fields
+    if (issued_for, issued_to) != (purpose, subject):
+        raise Refusal("challenge_invalid", "That challenge was for something else. Try the passkey again.")
+    if expires_at <= clock.now():
+        raise Refusal("challenge_invalid")
+    # Of the text, since base64 can spell one sealed challenge in several ways.
+    return Challenge(ids.digest(text), expires_at)
+
+
+def spend(connection: sa.Connection, challenge: Challenge) -> None:
+    """Record an answered challenge, or refuse one that was answered before, which rolls the transaction back."""
+    try:
+        _SPEND.run(connection, {"digest": challenge.digest, "expires_at": challenge.expires_at})
+    except sa.exc.IntegrityError:
+        raise Refusal("challenge_invalid") from None

@@ -1,142 +1,231 @@
-"""WebAuthn's checks, by fido2. Import this only where it is needed, since the library takes memory.
+"""WebAuthn: the options that a browser is given, the answers that it sends, and the checks that they have to pass.
 
-fido2 checks the type, origin, RP ID, flags, algorithm and signature. It does not check the user handle, the
-counter, the credential id, or whether a new key could ever verify anything.
+fido2 parses the binary parts and verifies signatures. Its `Fido2Server` is not used, since it logs a credential id
+for every sign-in. The checks of WebAuthn's section 7 that need the database are in flows.py: those of the challenge,
+the user handle and the counter. In the JSON, bytes are base64url.
 """
 
-import functools
-import logging
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from cryptography.exceptions import InvalidSignature
-from fido2 import cbor, webauthn
+from fido2 import cbor
 from fido2.cose import RS256, CoseKey
-from fido2.server import Fido2Server, reject_cross_origin
+from fido2.utils import websafe_decode, websafe_encode
+from fido2.webauthn import AttestationObject, AuthenticatorData, CollectedClientData
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from authapp.domain.text import split_list
+from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.methods.passkeys.messages import ALGORITHMS, Assertion, NewCredential, decode, encode, malformed
+from authapp.methods.passkeys.store import CHALLENGE_LIFETIME, Passkey, user_handle
 from authapp.settings import Settings
 
-# At INFO it would log a credential id for every sign-in.
-logging.getLogger("fido2.server").setLevel(logging.WARNING)
+Options = dict[str, Any]
 
+# ES256, EdDSA and RS256. Windows Hello and some password managers have only one of them.
+_ALGORITHMS = (-7, -8, -257)
 _MAX_KEY_BYTES = 1200
 _MIN_RSA_BYTES = 256
+# Half a challenge's life, so that someone who begins at the last moment can still finish.
+_TIMEOUT_MS = CHALLENGE_LIFETIME * 1000 // 2
+_NOT_VALID = "Its answer is not valid."
 
 
-class Rejected(Exception):
-    """It is well formed, and wrong. The text is for the user."""
+def options_to_create(settings: Settings, challenge: bytes, user: User, held: Sequence[Passkey]) -> Options:
+    return {
+        "rp": {"id": _rp_id(settings), "name": settings.app_name},
+        "user": {
+            "id": websafe_encode(user_handle(user.id)),
+            "name": user.email,
+            "displayName": user.name or user.email,
+        },
+        "challenge": websafe_encode(challenge),
+        "pubKeyCredParams": [{"type": "public-key", "alg": algorithm} for algorithm in _ALGORITHMS],
+        "timeout": _TIMEOUT_MS,
+        # Or an authenticator would overwrite the passkey that it already has for this account.
+        "excludeCredentials": _descriptors(settings, held),
+        "authenticatorSelection": {
+            "residentKey": "required",
+            "requireResidentKey": True,
+            "userVerification": "required",
+        },
+        "attestation": "none",
+    }
 
 
-@dataclass(frozen=True, slots=True, repr=False)
-class Report:
-    """What the authenticator says. Believe none of it before the check has passed."""
+def options_to_use(settings: Settings, challenge: bytes, held: Sequence[Passkey] = ()) -> Options:
+    """Ask for one of the passkeys that are `held`. With none, the browser offers all that it has for this site."""
+    return {
+        "rpId": _rp_id(settings),
+        "challenge": websafe_encode(challenge),
+        "timeout": _TIMEOUT_MS,
+        "allowCredentials": _descriptors(settings, held),
+        "userVerification": "required",
+    }
 
-    credential_id: bytes
-    challenge: bytes
-    sign_count: int
-    can_sync: bool
-    synced: bool
+
+def _rp_id(settings: Settings) -> str:
+    if not settings.passkey_origins:
+        raise Refusal(
+            "forbidden", "Passkeys need a PUBLIC_URL that is https with a domain, or http://localhost."
+        )
+    return settings.passkey_rp_id
 
 
-class Registration:
-    def __init__(self, credential: NewCredential) -> None:
+def _descriptors(settings: Settings, held: Sequence[Passkey]) -> list[Options]:
+    return [
+        {
+            "type": "public-key",
+            "id": websafe_encode(each.credential_id),
+            "transports": split_list(each.transports),
+        }
+        for each in held
+        if each.rp_id == settings.passkey_rp_id
+    ]
+
+
+Bytes = Annotated[str, Field(pattern="^[A-Za-z0-9_-]*={0,2}$", max_length=16384)]
+# 1,023 bytes, which is WebAuthn's limit.
+CredentialId = Annotated[Bytes, Field(min_length=1, max_length=1364)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, hide_input_in_errors=True, defer_build=True)
+
+
+class _Credential(_Part):
+    raw_id: CredentialId = Field(alias="rawId")
+    type: Literal["public-key"]
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        if not text:
+            raise Refusal("invalid_request", "No passkey came with the request. Try again.")
+        try:
+            return cls.model_validate_json(text)
+        except ValidationError as error:
+            problem = error.errors(include_url=False, include_input=False)[0]
+            raise _malformed(f"{'.'.join(map(str, problem['loc'])) or 'JSON'}: {problem['msg']}") from None
+
+    def as_text(self) -> str:
+        """Its JSON, as a form would carry it."""
+        return self.model_dump_json(by_alias=True)
+
+
+class AttestationResponse(_Part):
+    client_data: Bytes = Field(alias="clientDataJSON")
+    attestation_object: Bytes = Field(alias="attestationObject")
+    transports: list[str] | None = None
+
+
+class NewCredential(_Credential):
+    """From `navigator.credentials.create()`."""
+
+    response: AttestationResponse
+
+
+class AssertionResponse(_Part):
+    client_data: Bytes = Field(alias="clientDataJSON")
+    authenticator_data: Bytes = Field(alias="authenticatorData")
+    signature: Bytes
+    user_handle: Bytes | None = Field(None, alias="userHandle")
+
+
+class Assertion(_Credential):
+    """From `navigator.credentials.get()`."""
+
+    response: AssertionResponse
+
+
+class Answer:
+    """What an authenticator and its browser say. Believe none of it until `fault` has found nothing."""
+
+    client_data_type: str
+
+    def __init__(self, raw_id: str, client_data: str, data: AuthenticatorData) -> None:
+        self._client, self._data = CollectedClientData(websafe_decode(client_data)), data
+        self.credential_id, self.challenge = websafe_decode(raw_id), self._client.challenge
+        self.sign_count, self.can_sync, self.synced = (
+            data.counter,
+            data.is_backup_eligible(),
+            data.is_backed_up(),
+        )
+        if not isinstance(self._client.origin, str):
+            raise _malformed("its origin is not text")
+        if self.synced and not self.can_sync:
+            raise _malformed("it says both that it is synced and that it cannot be")
+
+    def fault(self, settings: Settings) -> str | None:
+        """Why it cannot be accepted, in words for the user."""
+        client, origins = self._client, settings.passkey_origins
+        try:
+            url = urlsplit(client.origin)
+        except ValueError:
+            return _NOT_VALID
+        if client.type != self.client_data_type:
+            return _NOT_VALID
+        if client.origin not in origins and f"{url.scheme}://{url.hostname}:*" not in origins:
+            return "It was used on a page that is neither at PUBLIC_URL nor in ALLOWED_ORIGINS."
+        if client.cross_origin or client.top_origin is not None:
+            return "It was used in a frame of another site."
+        if self._data.rp_id_hash != hashlib.sha256(settings.passkey_rp_id.encode()).digest():
+            return "It is for another domain."
+        if not (self._data.is_user_present() and self._data.is_user_verified()):
+            return "The device did not check your fingerprint, face or PIN."
+        return None
+
+
+class Registration(Answer):
+    """The answer that makes a passkey. No attestation was asked for, so any that it has is ignored."""
+
+    client_data_type = "webauthn.create"
+
+    def __init__(self, text: str) -> None:
+        sent = NewCredential.parse(text)
+        self.transports = sent.response.transports or ()
         with _reading():
-            response = webauthn.AuthenticatorAttestationResponse(
-                client_data=webauthn.CollectedClientData(decode(credential.response.client_data)),
-                attestation_object=webauthn.AttestationObject(decode(credential.response.attestation_object)),
-            )
-            self._sent = webauthn.RegistrationResponse(raw_id=decode(credential.raw_id), response=response)
-            data = response.attestation_object.auth_data
-            self.report = _report(self._sent.raw_id, response.client_data, data)
-            if not data.credential_data or data.credential_data.credential_id != self._sent.raw_id:
-                raise malformed("it does not hold the credential that it names")
-            self.public_key = _usable(data.credential_data.public_key)
-
-    def check(self, settings: Settings) -> None:
-        with _judging():
-            _server(settings).register_complete(_state(self.report), self._sent)
+            data = AttestationObject(websafe_decode(sent.response.attestation_object)).auth_data
+            super().__init__(sent.raw_id, sent.response.client_data, data)
+            if not data.credential_data or data.credential_data.credential_id != self.credential_id:
+                raise _malformed("it does not hold the credential that it names")
+            self.public_key = _encoded_if_usable(data.credential_data.public_key)
 
 
-class _AlreadyParsed:
-    def __post_init__(self) -> None:
-        """fido2's own looks up type hints to convert each field, which is a tenth of a sign-in's work."""
+class SignedAnswer(Answer):
+    """The answer of a passkey that is being used."""
 
+    client_data_type = "webauthn.get"
 
-class _AssertionResponse(_AlreadyParsed, webauthn.AuthenticatorAssertionResponse):
-    pass
-
-
-class _AuthenticationResponse(_AlreadyParsed, webauthn.AuthenticationResponse):
-    pass
-
-
-class Authentication:
-    def __init__(self, assertion: Assertion) -> None:
+    def __init__(self, text: str) -> None:
+        sent = Assertion.parse(text)
         with _reading():
-            response = _AssertionResponse(
-                client_data=webauthn.CollectedClientData(decode(assertion.response.client_data)),
-                authenticator_data=webauthn.AuthenticatorData(decode(assertion.response.authenticator_data)),
-                signature=decode(assertion.response.signature),
-            )
-            self._sent = _AuthenticationResponse(raw_id=decode(assertion.raw_id), response=response)
-            self.report = _report(self._sent.raw_id, response.client_data, response.authenticator_data)
-            self.user_handle = decode(assertion.response.user_handle or "")
+            data = AuthenticatorData(websafe_decode(sent.response.authenticator_data))
+            super().__init__(sent.raw_id, sent.response.client_data, data)
+            self._signature = websafe_decode(sent.response.signature)
+            self.user_handle = websafe_decode(sent.response.user_handle or "")
 
-    def check(self, settings: Settings, public_key: bytes) -> None:
-        key = CoseKey(cbor.decode(public_key))  # type: ignore[arg-type]
-        stored = webauthn.AttestedCredentialData.create(webauthn.Aaguid.NONE, self.report.credential_id, key)
-        with _judging():
-            _server(settings).authenticate_complete(_state(self.report), [stored], self._sent)
+    def signature_fault(self, public_key: bytes) -> str | None:
+        key = CoseKey.parse(cbor.decode(public_key))  # type: ignore[arg-type]
+        try:
+            key.verify(self._data + self._client.hash, self._signature)
+        except (InvalidSignature, ValueError):
+            return "Its signature is wrong."
+        return None
 
 
-def _report(
-    credential_id: bytes, client: webauthn.CollectedClientData, data: webauthn.AuthenticatorData
-) -> Report:
-    if not isinstance(client.origin, str):
-        raise malformed("its origin is not text")
-    if data.is_backed_up() and not data.is_backup_eligible():
-        raise malformed("it says both that it is synced and that it cannot be")
-    return Report(
-        credential_id, client.challenge, data.counter, data.is_backup_eligible(), data.is_backed_up()
-    )
-
-
-def _usable(key: CoseKey) -> bytes:
-    """Or an owner could remove their password in favour of a passkey that never works."""
+def _encoded_if_usable(key: CoseKey) -> bytes:
+    """Refuse a key that is weak or could never verify anything, since its owner may go on to remove their password."""
     stored = cbor.encode(key)
     is_weak = isinstance(key, RS256) and len(key[-1]) < _MIN_RSA_BYTES
-    if key.ALGORITHM not in ALGORITHMS or is_weak or len(stored) > _MAX_KEY_BYTES:
-        raise malformed("its key is not ES256, EdDSA, or RS256 of 2,048 to 8,192 bits")
+    if key.ALGORITHM not in _ALGORITHMS or is_weak or len(stored) > _MAX_KEY_BYTES:
+        raise _malformed("its key is not ES256, EdDSA, or RS256 of 2,048 to 8,192 bits")
     with suppress(InvalidSignature):
         key.verify(b"", b"")
     return stored
-
-
-def _state(report: Report) -> dict[str, str]:
-    """The caller has opened the challenge, which is what shows it to be ours."""
-    return {"challenge": encode(report.challenge), "user_verification": "required"}
-
-
-def _server(settings: Settings) -> Fido2Server:
-    return _server_for(settings.passkey_rp_id, settings.passkey_origins)
-
-
-@functools.cache
-def _server_for(rp_id: str, origins: tuple[str, ...]) -> Fido2Server:
-    def is_ours(origin: str) -> bool:
-        url = urlsplit(origin)
-        return origin in origins or f"{url.scheme}://{url.hostname}:*" in origins
-
-    return Fido2Server(
-        webauthn.PublicKeyCredentialRpEntity(name=rp_id, id=rp_id),
-        verify_origin=is_ours,
-        verify_top_origin=reject_cross_origin,
-        allowed_algorithms=ALGORITHMS,
-    )
 
 
 @contextmanager
@@ -147,23 +236,8 @@ def _reading() -> Iterator[None]:
         raise
     # fido2's parsers raise whatever the bytes lead them to, from KeyError to RecursionError.
     except Exception:
-        raise malformed("its client data, authenticator data or key cannot be read") from None
+        raise _malformed("its client data, authenticator data or key cannot be read") from None
 
 
-@contextmanager
-def _judging() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise Rejected(_in_words(str(error))) from None
-
-
-def _in_words(complaint: str) -> str:
-    reasons = {
-        "top origin": "It was used in a frame of another site.",
-        "origin": "It was used on a page that is neither at PUBLIC_URL nor in ALLOWED_ORIGINS.",
-        "RP ID": "It is for another domain.",
-        "User": "The device did not check your fingerprint, face or PIN.",
-        "signature": "Its signature is wrong.",
-    }
-    return next((words for clue, words in reasons.items() if clue in complaint), "Its answer is not valid.")
+def _malformed(cause: str) -> Refusal:
+    return Refusal("invalid_request", f"The passkey's answer is malformed: {cause}.")

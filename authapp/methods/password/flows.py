@@ -1,13 +1,4 @@
-"""Check a password, at a sign-in or from someone who is signed in.
-
-Create an account with a password.
-
-Change one's password, knowing the present one.
-
-Go without a password, or give one to an account that has none. A recent sign-in takes the old one's place.
-
-Choose a new password through a link in the mail. It signs nobody in, so the second factor still applies.
-"""
+"""Check a password, create an account with one, and change, add, remove or reset it."""
 
 import time
 from collections.abc import Callable
@@ -33,16 +24,21 @@ from authapp.flows.sign_in import register as new_account
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra import clock
 
-AMR = ("pwd",)
+_AMR = ("pwd",)
+# Queueing a message takes long enough to be timed from outside, so every answer is held back for longer.
+LEAST_SECONDS = 0.05
 
 
-def at_sign_in(services: Services, client: Client, email: str, password: str) -> Check:
+def check_at_sign_in(services: Services, client: Client, email: str, password: str) -> Check:
+    """Hash the password now, outside the transaction, and return the part of the check that runs inside it."""
     mailbox = folded_email(email)
     policy.refuse_if_too_long(password, "password")
     with services.database.read() as connection:
         hashed_for = users.by_email(connection, email)
         known = devices.is_known(connection, hashed_for.id if hashed_for else "", client)
-        buckets = _password_buckets(mailbox, client, known=known)
+        buckets = _account_buckets(mailbox, client, known=known)
+        if not known:
+            buckets.append(limits.PASSWORDS_PER_IP.of(limits.network_of(client.ip)))
         services.limiter.check(connection, buckets, clock.now())
     owner = hashed_for.id if hashed_for and known else None
     verdict = services.passwords.verify(
@@ -58,16 +54,18 @@ def at_sign_in(services: Services, client: Client, email: str, password: str) ->
         services.limiter.lock_and_check(tx.connection, buckets, tx.now)
         # The password may have been changed while bcrypt ran.
         if not (verdict.correct and user and _same_password(user, hashed_for)):
-            tx.record(EventKind.SIGN_IN_FAILED, user.id if user else None, detail=_failure(user))
+            cause = "unknown_email" if not user else "password" if user.is_active else "disabled"
+            tx.record(EventKind.SIGN_IN_FAILED, user.id if user else None, detail=cause)
             raise tx.after_commit(as_wrong())
         if verdict.better_hash and user.is_active:
             users.update(tx.connection, user.id, password_hash=verdict.better_hash)
-        return Authentication(user, AMR, as_wrong=as_wrong)
+        return Authentication(user, _AMR, as_wrong=as_wrong)
 
     return settle
 
 
-def while_signed_in(services: Services, identity: Identity, password: str, field: str) -> Check:
+def check_while_signed_in(services: Services, identity: Identity, password: str, field: str) -> Check:
+    """The same for someone who is signed in. A refusal names `field` as the one that is wrong."""
     policy.refuse_if_too_long(password, field)
     # Counted by session, so that a thief who holds one cannot use up the owner's attempts.
     buckets = [limits.CONFIRMATIONS_PER_SESSION.of(identity.session_id)]
@@ -81,7 +79,7 @@ def while_signed_in(services: Services, identity: Identity, password: str, field
         user = users.by_id(tx.connection, identity.user_id, lock=True)
         services.limiter.lock_and_check(tx.connection, buckets, tx.now)
         if verdict.correct and user and _same_password(user, hashed_for):
-            return Authentication(user, AMR)
+            return Authentication(user, _AMR)
         pipeline.note_failure(tx, buckets, EventKind.CONFIRMATION_FAILED, user, "password")
         message = "That is not your current password."
         # Not 401, which a client would take for a sign-out.
@@ -90,7 +88,7 @@ def while_signed_in(services: Services, identity: Identity, password: str, field
     return settle
 
 
-def password_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
+def _account_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
     """The buckets that guard one account, whether or not it exists and however its email address is spelt."""
     email = folded(email)
     if known:
@@ -113,19 +111,8 @@ def _wrong_password(services: Services) -> Refusal:
     )
 
 
-def _password_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]:
-    buckets = password_buckets(email, client, known=known)
-    return buckets if known else [*buckets, limits.PASSWORDS_PER_IP.of(limits.network_of(client.ip))]
-
-
 def _same_password(user: User, earlier: User | None) -> bool:
     return earlier is not None and (user.id, user.password_version) == (earlier.id, earlier.password_version)
-
-
-def _failure(user: User | None) -> str:
-    if user is None:
-        return "unknown_email"
-    return "password" if user.is_active else "disabled"
 
 
 def register(
@@ -141,18 +128,20 @@ def accept_invitation(
 
 
 def _way_in(services: Services, password: str, email: str) -> Callable[[Transaction, User], Authentication]:
+    """Judge and hash a new account's password, and return the step that stores it."""
+
+    def attach(tx: Transaction, user: User) -> Authentication:
+        users.update(tx.connection, user.id, password_hash=password_hash)
+        return Authentication(user, _AMR)
+
     policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
-    return partial(_attach, services.passwords.hash(password))
-
-
-def _attach(password_hash: str, tx: Transaction, user: User) -> Authentication:
-    users.update(tx.connection, user.id, password_hash=password_hash)
-    return Authentication(user, AMR)
+    password_hash = services.passwords.hash(password)
+    return attach
 
 
 def change_password(services: Services, client: Client, identity: Identity, current: str, new: str) -> None:
     policy.refuse_if_weak(new, "new_password", email=identity.email, app_name=services.settings.app_name)
-    check = while_signed_in(services, identity, current, "current_password")
+    check = check_while_signed_in(services, identity, current, "current_password")
     # Hashed even after a wrong password: were it not, the time taken would tell what a 429 hides.
     password_hash = services.passwords.hash(new, owner=identity.user_id)
     with begin(services, client) as tx:
@@ -171,6 +160,7 @@ def is_set(services: Services, user_id: str) -> bool:
 
 
 def add(services: Services, client: Client, identity: Identity, new: str) -> None:
+    """Give a password to an account that has none. A recent sign-in takes the place of the old one."""
     # Both are asked again under the lock. Here they spare the hash.
     require_recent_sign_in(identity.auth_time, services.settings.reauth_window, clock.now())
     if is_set(services, identity.user_id):
@@ -197,12 +187,8 @@ def replace_hash(tx: Transaction, user: User, password_hash: str | None) -> None
     tx.end(Cause.PASSWORD_ADDED_OR_REMOVED, user)
 
 
-# Queueing a message takes long enough to be timed from outside, so every answer is held back for longer.
-LEAST_SECONDS = 0.05
-
-
 def request_reset(services: Services, client: Client, email: str) -> None:
-    """Earlier links stay good, so a stranger who asks again cannot spoil the one the owner is about to open."""
+    """Mail a reset link. Earlier ones stay good, so a stranger cannot spoil the one that the owner is about to open."""
     recipient, answer_at = folded_email(email), time.monotonic() + LEAST_SECONDS
     with begin(services, client) as tx:
         user = users.by_email(tx.connection, email, lock=True)
@@ -214,6 +200,7 @@ def request_reset(services: Services, client: Client, email: str) -> None:
 
 
 def reset_password(services: Services, client: Client, token: str, new: str) -> None:
+    """Choose a new password through a mailed link. It signs nobody in, so the second factor still applies."""
     owner = links.owner_of_link(services, Purpose.RESET_PASSWORD, token)
     policy.refuse_if_weak(new, "new_password", email=owner.email, app_name=services.settings.app_name)
     password_hash = services.passwords.hash(new, owner=owner.id)
@@ -230,9 +217,9 @@ def reset_password(services: Services, client: Client, token: str, new: str) -> 
 
 
 def _forget_guesses(tx: Transaction, user: User) -> None:
-    """The way back in for an owner whom guesses, their own or a stranger's, have locked out."""
+    """Empty the counts of wrong passwords, which lets back in an owner whom guesses have locked out."""
     limiter, client = tx.services.limiter, tx.client
     # Look-alike accounts share these counts, and one must not buy more guesses at the plainly spelt one.
     if not users.exists(tx.connection, folded(user.email), other_than=user.id):
-        limiter.empty(tx.connection, password_buckets(user.email, client, known=False))
-    limiter.empty(tx.connection, password_buckets(user.email, client, known=True))
+        limiter.empty(tx.connection, _account_buckets(user.email, client, known=False))
+    limiter.empty(tx.connection, _account_buckets(user.email, client, known=True))

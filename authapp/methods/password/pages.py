@@ -1,25 +1,13 @@
-"""The pages that take a new password.
+"""The pages that take a new password: registering, accepting an invitation, resetting, changing and adding."""
 
-What the sign-in pipeline and the pages know of this method.
-"""
-
-import sqlalchemy as sa
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from authapp.domain import users
-from authapp.domain.devices import Client
-from authapp.domain.passwords import foreign
-from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
-from authapp.domain.users import User
 from authapp.errors import Refusal
-from authapp.flows.core import Check, Fields, Services, Transaction
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in.pipeline import SessionOptions
-from authapp.infra.vault import SealedColumn
 from authapp.methods.password import flows
-from authapp.methods.password.routes import routes as password_routes
 from authapp.web.account.common import (
     after_link,
     done,
@@ -34,7 +22,6 @@ from authapp.web.account.sign_in import page_for_visitors, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
 from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, requested_next, services
-from authapp.web.method import WebMethod
 
 pages = Blueprint("password", __name__)
 
@@ -82,6 +69,7 @@ def reset() -> ResponseReturnValue:
 
 
 def change(viewer: Viewer) -> ResponseReturnValue:
+    """Take the form that is on the security page itself."""
     current, new = typed("current_password"), typed("new_password")
     flows.change_password(services(), client(), viewer.identity, current, new)
     return done("account.security.show", "password_changed")
@@ -107,31 +95,3 @@ def remove(viewer: Viewer) -> ResponseReturnValue:
 
     viewer.require_recent_sign_in()
     return form_page("methods/password/remove.html", submit)
-
-
-class Password(WebMethod):
-    name = field = "password"
-    in_words = "a password"
-    is_first_step = True
-    phrases = (("pwd", in_words),)
-    routes, pages = (password_routes,), (pages,)
-    sealed_columns = (
-        SealedColumn(
-            users.table.c.id, users.table.c.password_hash, foreign.VAULT_PURPOSE, foreign.BEFORE_SEALED
-        ),
-    )
-
-    def holders(self) -> sa.Select[str]:
-        return sa.select(users.table.c.id).where(users.table.c.password_hash.is_not(None))
-
-    def remove(self, tx: Transaction, user: User) -> None:
-        flows.replace_hash(tx, user, None)
-
-    def check(self, services: Services, client: Client, fields: Fields, identity: Identity | None) -> Check:
-        password = fields.get("password", "")
-        if identity:
-            return flows.while_signed_in(services, identity, password, "password")
-        return flows.at_sign_in(services, client, fields.get("email", ""), password)
-
-    def submit_security_form(self, viewer: Viewer) -> ResponseReturnValue:
-        return change(viewer)

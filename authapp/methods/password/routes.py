@@ -1,5 +1,7 @@
 """The JSON routes that take a password."""
 
+from functools import partial
+
 from flask import Blueprint, Response
 
 from authapp.flows.sign_in import pipeline
@@ -13,6 +15,9 @@ from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
 from authapp.web.responses import json_response, no_content
 
 routes = Blueprint("passwords", __name__)
+
+_described = partial(described, Topic.PASSWORDS)
+_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 
 
 @sign_in_routes.post("/register")
@@ -87,13 +92,11 @@ def reauthenticate() -> Response:
 
 
 @routes.post("/password")
-@described(
-    Topic.PASSWORDS,
+@_described_with_token(
     "changePassword",
     "Change the password, and end the other sessions",
     openapi.DONE,
     body=bodies.ChangePassword,
-    credentials=[ACCESS_TOKEN],
     refusals=["weak_password", openapi.WRONG_PASSWORD, "rate_limited"],
 )
 def change() -> Response:
@@ -103,25 +106,21 @@ def change() -> Response:
 
 
 @routes.get("/password")
-@described(
-    Topic.PASSWORDS,
+@_described_with_token(
     "getPassword",
     "See whether the account has a password",
     {200: Answer("Its state.", schemas.PasswordStatus)},
-    credentials=[ACCESS_TOKEN],
 )
 def status() -> Response:
     return json_response({"is_set": flows.is_set(services(), bearer_identity().user_id)})
 
 
 @routes.post("/password/add")
-@described(
-    Topic.PASSWORDS,
+@_described_with_token(
     "addPassword",
     "Give a password to an account that has none",
     openapi.DONE,
     body=bodies.AddPassword,
-    credentials=[ACCESS_TOKEN],
     refusals=["weak_password", "reauthentication_required", "password_already_set"],
 )
 def add() -> Response:
@@ -131,12 +130,10 @@ def add() -> Response:
 
 
 @routes.delete("/password")
-@described(
-    Topic.PASSWORDS,
+@_described_with_token(
     "removePassword",
     "Remove the password, if the account has another way in",
     openapi.DONE,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "last_way_in"],
 )
 def remove() -> Response:
@@ -145,8 +142,7 @@ def remove() -> Response:
 
 
 @routes.post("/password/forgot")
-@described(
-    Topic.PASSWORDS,
+@_described(
     "forgotPassword",
     "Mail a link that resets the password",
     openapi.MAIL,
@@ -161,8 +157,7 @@ def forgot() -> Response:
 
 
 @routes.post("/password/reset")
-@described(
-    Topic.PASSWORDS,
+@_described(
     "resetPassword",
     "Choose a new password through a link, and end every session",
     openapi.DONE,
