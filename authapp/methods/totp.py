@@ -84,10 +84,10 @@ class Enrollment:
 
 def matching_step(secret: str, code: str, now: float, *, after: int = 0) -> int | None:
     """The time step that `code` belongs to, allowing one step of drift and none up to `after`."""
-    typed, current = plain_code(code).encode(errors="replace"), int(now // _STEP_SECONDS)
+    entered, current = plain_code(code).encode(errors="replace"), int(now // _STEP_SECONDS)
     # The latest first: should two steps share a code, it must not work once for each.
     for step in (current + 1, current, current - 1):
-        if step > after and hmac.compare_digest(pyotp.HOTP(secret).at(step).encode(), typed):
+        if step > after and hmac.compare_digest(pyotp.HOTP(secret).at(step).encode(), entered):
             return step
     return None
 
@@ -105,6 +105,11 @@ def _store(connection: sa.Connection, user_id: str, **values: object) -> None:
 
 def _vault_of(services: Services) -> Vault:
     return services.vault(_VAULT_PURPOSE)
+
+
+def _is_on(services: Services, user_id: str) -> bool:
+    with services.database.read() as connection:
+        return _of_user(connection, user_id).sealed_secret is not None
 
 
 def _start_set_up(services: Services, client: Client, identity: Identity) -> Enrollment:
@@ -150,6 +155,8 @@ def _turn_on(tx: Transaction, user: User, secret: str, code: str) -> tuple[str, 
 
 
 class Totp(WebMethod):
+    """The authenticator app as a method. Its views are on the blueprints of recovery_codes.py."""
+
     name, field = "totp", "code"
     in_words = "a code from your authenticator app"
     is_second_factor = True
@@ -214,9 +221,7 @@ _described_with_token = partial(described, Topic.SECOND_FACTOR, credentials=[ACC
 def status() -> Response:
     user_id = bearer_identity().user_id
     left = recovery_codes.count_left(services(), user_id)
-    with services().database.read() as connection:
-        is_on = Totp().is_held_by(connection, user_id)
-    return json_response({"enabled": is_on, "recovery_codes_left": left or 0})
+    return json_response({"enabled": _is_on(services(), user_id), "recovery_codes_left": left or 0})
 
 
 @routes.post("/totp")
@@ -270,9 +275,8 @@ def start(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def confirm_page(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        return recovery_codes.show_codes(
-            _confirm_set_up(services(), client(), viewer.identity, typed("code"))
-        )
+        codes = _confirm_set_up(services(), client(), viewer.identity, typed("code"))
+        return recovery_codes.show_codes(codes)
 
     viewer.require_recent_sign_in()
     if not (enrollment := _pending_set_up(services(), viewer.user, viewer.identity.session_id)):

@@ -142,18 +142,15 @@ class Assertion(_Credential):
 
 
 class Answer:
-    """What an authenticator and its browser say. Believe none of it until `fault` has found nothing."""
+    """What an authenticator and its browser say. Believe none of it before its checks have found no fault."""
 
     client_data_type: str
 
     def __init__(self, raw_id: str, client_data: str, data: AuthenticatorData) -> None:
         self._client, self._data = CollectedClientData(websafe_decode(client_data)), data
         self.credential_id, self.challenge = websafe_decode(raw_id), self._client.challenge
-        self.sign_count, self.can_sync, self.synced = (
-            data.counter,
-            data.is_backup_eligible(),
-            data.is_backed_up(),
-        )
+        self.can_sync, self.synced = data.is_backup_eligible(), data.is_backed_up()
+        self.sign_count = data.counter
         if not isinstance(self._client.origin, str):
             raise _malformed("its origin is not text")
         if self.synced and not self.can_sync:
@@ -196,7 +193,7 @@ class Registration(Answer):
 
 
 class SignedAnswer(Answer):
-    """The answer of a passkey that is being used."""
+    """The answer of a passkey that is being used. It has to pass both `fault` and `signature_fault`."""
 
     client_data_type = "webauthn.get"
 
