@@ -8,6 +8,7 @@ streamed response or a context that a thread has kept.
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
+from wsgiref.types import WSGIEnvironment
 
 from flask import after_this_request, current_app, has_request_context, redirect, request, session
 from werkzeug import Response
@@ -56,6 +57,7 @@ class Credentials:
 class Check:
     """What one check of the credentials has found so far. It stays on the request object."""
 
+    environ: WSGIEnvironment
     credentials: Credentials
     began_at: float
     is_first: bool
@@ -67,10 +69,10 @@ class Check:
 
 def turn_away(role: str | None, recent: bool | int) -> Response | None:
     """The answer of `login_required` to a request that may not pass, or None if it may."""
+    check = current_check()
     try:
-        if _is_forged():
-            raise refusal_of_forgery(request.environ, services().settings, is_api=False)
-        check = current_check()
+        if _is_forged(check.environ):
+            raise refusal_of_forgery(check.environ, services().settings, is_api=False)
         if not (person := by_cookie(check)):
             return _detour()
         if role:
@@ -110,9 +112,8 @@ def _is_recent(person: SignedIn, recent: bool | int) -> bool:
     return clock.now() - with_latest_sign_in(site(), request.environ, person).auth_time <= seconds
 
 
-def _is_forged() -> bool:
-    settings, environ = services().settings, request.environ
-    return may_be_forged_change(environ, settings, environ["REQUEST_METHOD"])
+def _is_forged(environ: WSGIEnvironment) -> bool:
+    return may_be_forged_change(environ, site().services.settings, environ["REQUEST_METHOD"])
 
 
 def _cookie_reaches_here() -> bool:
@@ -130,7 +131,7 @@ def current_check() -> Check:
     earlier = environ.get(_CREDENTIALS)
     if is_first := not earlier or earlier.headers != headers:
         environ[_CREDENTIALS] = Credentials(headers)
-    check = Check(environ[_CREDENTIALS], now, is_first)
+    check = Check(environ, environ[_CREDENTIALS], now, is_first)
     setattr(request, _CHECK, check)
     return check
 
@@ -148,7 +149,7 @@ def _is_socket_io_event() -> bool:
 def by_cookie(check: Check) -> SignedIn | None:
     """Whom the page cookie stands for. Raises Refusal in an outage."""
     if not (person := check.found.get("cookie")):
-        environ, known = request.environ, check.credentials.cookie
+        environ, known = check.environ, check.credentials.cookie
         with ready_services() as ready:
             person = (
                 from_database(ready, known, live_at=clock.now()) if known else find_signed_in(site(), environ)
@@ -179,7 +180,7 @@ def whoever_is_signed_in() -> SignedIn | None:
         return by_bearer_token(check)
     if "cookie" not in check.found:
         try:
-            if not _is_forged() and not by_cookie(check) and check.is_first:
+            if not _is_forged(check.environ) and not by_cookie(check) and check.is_first:
                 _renew_if_possible()
         except Refusal:
             request.environ[_CACHE_CONTROL] = _NOT_STORED

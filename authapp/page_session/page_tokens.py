@@ -35,6 +35,12 @@ _TYPE = "page+jwt"
 # The longest cookie that browsers keep.
 _MAX_LENGTH = 4096
 _REMEMBERED_TOKENS = 1024
+_USER_OF_LIVE_SESSION = (
+    sa.select(users.table)
+    .join_from(sessions.table, users.table)
+    .where(sessions.table.c.id == sa.bindparam("session_id"), sessions.table.c.end_reason.is_(None))
+    .where(users.table.c.is_active)
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -101,15 +107,12 @@ class PageTokenCodec:
     def _decode_afresh(self, unverified: str) -> PageToken:
         for key in self._keys if len(unverified) <= _MAX_LENGTH else ():
             with contextlib.suppress(jwt.InvalidTokenError):
-                return _read(key.verified_claims(unverified))
+                if claims := vault.from_fields(_Claims, key.verified_claims(unverified)):
+                    identity = Identity(
+                        claims.sub, claims.sid, claims.email, (), claims.auth_time, claims.amr
+                    )
+                    return PageToken(identity, claims.name, claims.iat, claims.exp)
         raise ValueError("not one of our page tokens")
-
-
-def _read(fields: object) -> PageToken:
-    if not (claims := vault.from_fields(_Claims, fields)):
-        raise ValueError("not the claims of a page token")
-    identity = Identity(claims.sub, claims.sid, claims.email, (), claims.auth_time, claims.amr)
-    return PageToken(identity, claims.name, claims.iat, claims.exp)
 
 
 def _derive(key: SigningKey, purpose: str) -> SigningKey:
@@ -118,14 +121,6 @@ def _derive(key: SigningKey, purpose: str) -> SigningKey:
         secret = secret.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
     derived = HKDF(SHA256(), length=32, salt=None, info=purpose.encode()).derive(secret)
     return SigningKey("HS256", derived.hex().encode())
-
-
-_USER_OF_LIVE_SESSION = (
-    sa.select(users.table)
-    .join_from(sessions.table, users.table)
-    .where(sessions.table.c.id == sa.bindparam("session_id"), sessions.table.c.end_reason.is_(None))
-    .where(users.table.c.is_active)
-)
 
 
 def user_of_live_session(connection: sa.Connection, session_id: str, at: float | None) -> users.User | None:

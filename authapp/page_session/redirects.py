@@ -113,7 +113,8 @@ def renewable_session_id() -> str | None:
 
 
 def stamp_in(cookies: Cookies, environ: WSGIEnvironment) -> str:
-    return max(filter(_parse_stamp, cookies.renewed.read(environ)), default=NO_STAMP)
+    values = cookies.renewed.read(environ)
+    return max(filter(_parse_stamp, values), default=NO_STAMP) if values else NO_STAMP
 
 
 def renewals_in_a_row(stamp: str) -> int:

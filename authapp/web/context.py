@@ -20,10 +20,11 @@ from authapp.flows.sessions import browser_cookies
 from authapp.flows.sessions.grants import authenticate
 from authapp.infra.database.connections import OUTAGES
 from authapp.runtime import Runtime
-from authapp.web import next_urls
 from authapp.web.cookies import Cookies
 from authapp.web.middleware.errors import as_refusal
+from authapp.web.next_urls import safe_next
 
+_NEXT = "authapp.next"
 _MAX_IP = 64
 _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 
@@ -68,13 +69,13 @@ def ready_services() -> Iterator[Services]:
 
 
 def client() -> Client:
+    """Describe this request for a flow."""
     current, environ = site(), request.environ
-    settings = current.services.settings
     found = Client(
-        ip=client_ip(environ, settings.trusted_proxies),
+        ip=client_ip(environ, current.services.settings.trusted_proxies),
         user_agent=environ.get("HTTP_USER_AGENT", "")[:MAX_USER_AGENT_LENGTH],
         device_id=device_id_in(current, environ),
-        next_url=next_urls.requested(environ, settings),
+        next_url=requested_next(),
         hints=ClientHints(
             environ.get("HTTP_SEC_CH_UA", ""),
             environ.get("HTTP_SEC_CH_UA_PLATFORM", ""),
@@ -120,11 +121,17 @@ def _normalised(text: str) -> str | None:
 
 
 def requested_next() -> str | None:
-    return next_urls.requested(request.environ, services().settings)
+    """Where this request asks to lead on to, if that is allowed."""
+    environ = request.environ
+    if _NEXT not in environ and environ.get("QUERY_STRING"):
+        environ[_NEXT] = safe_next(request.args.get("next"), services().settings)
+    return environ.get(_NEXT)
 
 
 def adopt_next(unverified: str | None) -> None:
-    next_urls.adopt(request.environ, unverified, services().settings)
+    """Take a `next` that came with a mailed link or in a JSON body, in place of the query's."""
+    if url := safe_next(unverified, services().settings):
+        request.environ[_NEXT] = url
 
 
 def bearer_token_in(environ: WSGIEnvironment) -> str | None:

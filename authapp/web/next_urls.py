@@ -2,9 +2,6 @@
 
 import re
 from urllib.parse import quote, unquote
-from wsgiref.types import WSGIEnvironment
-
-from werkzeug import Request
 
 from authapp.errors import invalid
 from authapp.settings import Settings
@@ -18,8 +15,6 @@ _PARTS = re.compile(r"((?i:https?)://[^/?#\\]+)?(/[^?#]*)?([?#].*)?")
 # Browsers drop tabs and line breaks from a URL, and could make a "//" of what is left.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _VISIBLE_BUT_BACKSLASH = "".join(map(chr, range(0x21, 0x7F))).replace("\\", "")
-
-_IN_ENVIRON = "authapp.next"
 
 
 def safe_next(unverified: str | None, settings: Settings) -> str | None:
@@ -46,6 +41,14 @@ def safe_next(unverified: str | None, settings: Settings) -> str | None:
     return None
 
 
+def checked_next(unverified: str | None, settings: Settings) -> str | None:
+    """As `safe_next`, but a bad URL is refused: an invitation's sender would never learn that it was dropped."""
+    url = safe_next(unverified, settings)
+    if unverified and not url:
+        raise invalid("next", "next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
+    return url
+
+
 def _climbs(path: str) -> bool:
     """Whether a browser could resolve the path to somewhere outside the folder that it begins with."""
     return "\\" in path or path.startswith("//") or bool({".", ".."} & set(unquote(path).split("/")))
@@ -57,23 +60,3 @@ def _fitted(origin: str, path: str, rest: str, root: str, longest: int) -> str:
         if len(url := origin + quote(ending, _VISIBLE_BUT_BACKSLASH, errors="replace")) <= longest:
             return url
     return origin + root
-
-
-def requested(environ: WSGIEnvironment, settings: Settings) -> str | None:
-    if _IN_ENVIRON not in environ and environ.get("QUERY_STRING"):
-        environ[_IN_ENVIRON] = safe_next(Request(environ, populate_request=False).args.get("next"), settings)
-    return environ.get(_IN_ENVIRON)
-
-
-def adopt(environ: WSGIEnvironment, unverified: str | None, settings: Settings) -> None:
-    """Take a `next` that came with a mailed link or in a JSON body, in place of the query's."""
-    if url := safe_next(unverified, settings):
-        environ[_IN_ENVIRON] = url
-
-
-def checked_next(unverified: str | None, settings: Settings) -> str | None:
-    """As `safe_next`, but a bad URL is refused: an invitation's sender would never learn that it was dropped."""
-    url = safe_next(unverified, settings)
-    if unverified and not url:
-        raise invalid("next", "next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
-    return url
