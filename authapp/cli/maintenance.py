@@ -6,7 +6,7 @@ import json
 import socket
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
 import click
@@ -16,7 +16,6 @@ from authapp.cli.output import (
     Exit,
     json_option,
     parsed_by,
-    print_counts,
     print_records,
     print_table,
     say,
@@ -106,7 +105,7 @@ def cleanup(dry_run: bool, retention: int | None, in_json: bool) -> None:
         say(json.dumps(done))
     else:
         say("Would clean up:" if dry_run else "Cleaned up:")
-        print_counts(done)
+        _print_counts(done)
 
 
 @click.command()
@@ -121,10 +120,14 @@ def stats(in_json: bool) -> None:
         say(json.dumps(figures, default=str))
         return
     days = figures.pop("days")
-    print_counts(figures)
+    _print_counts(figures)
     say("")
     rows = (
         (label, *(f"{sum(day[name] for day in days[-length:]):,}" for length in _PERIODS.values()))
         for name, label in _EVENTS.items()
     )
     print_table([("", *_PERIODS), *rows])
+
+
+def _print_counts(counts: Mapping[str, int]) -> None:
+    print_table((name.replace("_", " "), f"{count:,}") for name, count in counts.items())

@@ -8,7 +8,7 @@ import sqlite3
 import sys
 import time
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum
 from itertools import chain, islice
 from pathlib import Path
@@ -95,10 +95,6 @@ def print_records(records: Records, columns: Sequence[str], *, in_json: bool) ->
     else:
         heading = [column.upper() for column in columns]
         print_table(chain([heading], ([_cell(record[column]) for column in columns] for record in records)))
-
-
-def print_counts(counts: Mapping[str, int]) -> None:
-    print_table((name.replace("_", " "), f"{count:,}") for name, count in counts.items())
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> None:

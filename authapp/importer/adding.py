@@ -54,7 +54,7 @@ class Adding:
             del batch, added
 
     def _is_respelt(self, tx: Transaction, user: Facts) -> bool:
-        """Whether another spelling has an account by now. For a user with a twin, that would be the twin's."""
+        """Whether another spelling has an account by now, unless that may be a lookalike from the same export."""
         return "has_twin" not in user and bool(self._existing.other_spelling(tx.connection, user["email"]))
 
     @contextmanager
@@ -94,10 +94,9 @@ class Adding:
                 staying += connection.scalar(sa.select(sa.func.count()).where(is_ours)) or 0
             self._database.let_others_write()
         with self._begin() as tx:
-            ours = (_event.number > self._last_earlier_event, _event.occurred_at == self._now)
-            tx.connection.execute(
-                audit.table.delete().where(_event.kind == EventKind.USERS_IMPORTED.value, *ours)
-            )
+            imports = audit.table.delete().where(_event.kind == EventKind.USERS_IMPORTED.value)
+            is_new = _event.number > self._last_earlier_event
+            tx.connection.execute(imports.where(is_new, _event.occurred_at == self._now))
             if staying:
                 tx.record(EventKind.USERS_IMPORTED, None, detail=str(staying))
         return staying

@@ -14,7 +14,7 @@ from authapp.domain.text import clean_external_id
 from authapp.errors import AuthappError, Refusal
 from authapp.importer import Options, dates, values, warning_signs
 from authapp.importer.columns import ADD_UP, Incomplete, Layout, Origin
-from authapp.importer.rows import Row, as_json
+from authapp.importer.rows import Row, from_json
 from authapp.importer.warning_signs import FACTOR_KIND, FACTOR_SIGNS, Sign
 from authapp.infra.vault import Vault
 
@@ -26,6 +26,8 @@ from authapp.infra.vault import Vault
 #   factor_is_off    the row says that the second factor is off
 #   secret_if_on     a TOTP secret that counts only if another file turns it on
 #   unread_password  an unread column that may hold the hash; `unread_salt` likewise
+#   place, id        where the user's first row stands, and the id that they get here
+#   has_twin         another user of our own export has an email address that looks the same
 Facts = dict[str, Any]
 
 # For each keyed scheme: the option that gives its secret, and what to say if that is missing.
@@ -123,7 +125,7 @@ class FactReader:
             "email_unproven": lambda cell: values.boolean(cell) or None,
             "email_contested": lambda cell: values.boolean(cell) or None,
             "created_at": self._created_at,
-            "claims": lambda cell: users.claims_as_json(users.clean_claims(as_json(cell))),
+            "claims": lambda cell: users.claims_as_json(users.clean_claims(from_json(cell))),
         }
 
     def read(self, row: Row, layout: Layout, *, is_user: bool) -> Reading:

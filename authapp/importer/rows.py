@@ -20,14 +20,14 @@ _NOT_TEXT = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b")
 _DECODED_BEYOND_ASCII = re.compile("^[\0-\t\v-\x7f]*+[^\n\udcff]+$", re.MULTILINE)
 
 
-class Number(str):
+class _Number(str):
     """A JSON number, as it was written."""
 
     __slots__ = ()
 
 
 # An object becomes a tuple of pairs, which keeps a repeated key.
-DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=Number, parse_float=Number)
+DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=_Number, parse_float=_Number)
 
 
 class UnreadableFile(AuthappError):
@@ -36,6 +36,8 @@ class UnreadableFile(AuthappError):
 
 @dataclass(slots=True, repr=False)
 class Row:
+    """A row's cells, with the names of its columns. A cell of JSON can be nested, as DECODER gives it."""
+
     line: int
     names: tuple[str, ...]
     cells: Sequence[object]
@@ -43,6 +45,8 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class BadRow:
+    """A row that could not be cut into cells, so that nothing tells whom it is about."""
+
     line: int
     problem: str
 
@@ -67,7 +71,7 @@ def flattened(row: Row, *, leave: Sequence[str] = ()) -> Row:
     return Row(row.line, row.names + tuple(name for name, _ in found), cells + [cell for _, cell in found])
 
 
-def as_json(cell: object) -> Any:
+def from_json(cell: object) -> Any:
     """A nested value, or the JSON in a string, as ordinary dictionaries and numbers. Raises ValueError."""
     try:
         return json.loads(cell) if isinstance(cell, str) else _ordinary(cell)
@@ -80,7 +84,7 @@ def _ordinary(value: object) -> Any:
         return {name: _ordinary(each) for name, each in value}
     if isinstance(value, list):
         return [_ordinary(each) for each in value]
-    return json.loads(value) if isinstance(value, Number) else value
+    return json.loads(value) if isinstance(value, _Number) else value
 
 
 def _add_members(found: list[tuple[str, object]], path: str, value: object, depth: int) -> None:

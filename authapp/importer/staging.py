@@ -32,6 +32,8 @@ class Part(NamedTuple):
 
 
 class Staging:
+    """A temporary SQLite database. Rows go in with `add`, and come out with `by_user` after `match_ids`."""
+
     def __init__(self) -> None:
         # With no name, SQLite uses a private file that it unlinks at once: no crash leaves hashes behind.
         self._database = sqlite3.connect("")
@@ -43,12 +45,10 @@ class Staging:
         self._buffer: list[tuple[object, ...]] = []
 
     def add(self, place: Place, reading: Reading) -> None:
-        facts = reading.facts
+        facts, old_id = reading.facts, reading.facts.get("external_id")
         email = folded(facts["email"]) if "email" in facts else None
         kept = marshal.dumps(None if reading.problems else facts)
-        self._buffer.append(
-            (email, facts.get("external_id"), *place, kept, has_factor(facts), reading.is_user)
-        )
+        self._buffer.append((email, old_id, *place, kept, has_factor(facts), reading.is_user))
         if len(self._buffer) >= _BUFFERED:
             self._flush()
 

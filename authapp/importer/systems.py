@@ -14,7 +14,7 @@ from authapp.domain.text import MAX_ROLES, clean_roles
 from authapp.errors import Refusal, invalid
 from authapp.importer import values, writing
 from authapp.importer.columns import Computed, Incomplete, Skipped, System
-from authapp.importer.rows import BadRow, Row, as_json, plain_name
+from authapp.importer.rows import BadRow, Row, from_json, plain_name
 
 _HEX = re.compile("([0-9a-fA-F]{2})+")
 
@@ -346,7 +346,7 @@ def _firebase_hash(digest: object, salt: object) -> str | None:
 
 
 def _custom_attributes(cell: object) -> dict[str, Any]:
-    return dict(as_json(cell)) if values.word(cell) else {}
+    return dict(from_json(cell)) if values.word(cell) else {}
 
 
 def _firebase_roles(cell: object) -> object:
@@ -394,7 +394,7 @@ def _flask_security_hash(cell: object) -> str:
 
 def _flask_security_totp(cell: object, method: object) -> object:
     """Read passlib's JSON, which has a plain key only if the app has no SECURITY_TOTP_SECRETS."""
-    if method != "authenticator" or not values.word(cell) or "key" not in (stored := as_json(cell)):
+    if method != "authenticator" or not values.word(cell) or "key" not in (stored := from_json(cell)):
         return None
     algorithm, digits, period = stored.get("alg", "sha1"), stored.get("digits", 6), stored.get("period", 30)
     return values.totp_link(stored["key"], algorithm, digits, period)
@@ -422,7 +422,7 @@ _NOT_A_FACTOR = re.compile("password|password-history|kerberos|recovery-authn-co
 
 def _credentials(credentials: object, wanted: str) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     """The parameters and the secret of each credential of one type. Both are JSON inside strings."""
-    found = (each for each in as_json(credentials or []) if values.word(each["type"]) == wanted)
+    found = (each for each in from_json(credentials or []) if values.word(each["type"]) == wanted)
     return [(json.loads(each["credentialData"]), json.loads(each["secretData"])) for each in found]
 
 
@@ -455,7 +455,7 @@ def _keycloak_link(data: dict[str, Any], secret: dict[str, Any]) -> str:
 
 def _keycloak_has_factor(credentials: object) -> bool | None:
     """True, or else None, which leaves the answer to `totp`: not every export lists the credentials."""
-    kinds = (values.word(each["type"]) for each in as_json(credentials or []))
+    kinds = (values.word(each["type"]) for each in from_json(credentials or []))
     return not all(map(_NOT_A_FACTOR.fullmatch, kinds)) or None
 
 

@@ -1,6 +1,6 @@
 """Tell from its name that an unread column may hold a ban, a second factor or a password, whichever system wrote it.
 
-A value in such a column stops the import, until the operator says how to read the column or that it does not matter.
+A value in such a column can stop the import, until the operator says how to read it or that it does not matter.
 """
 
 import functools
@@ -106,6 +106,7 @@ def sign_of(name: str) -> Sign | None:
 
 
 def _has(words: str, pattern: str) -> bool:
+    """Whether a word matches `pattern`, even if run together with a usual neighbour, as in "isbanned"."""
     return re.search(rf"\b(?:is|account|user)?(?:{pattern})(?:at|on|until|out)?\b", words) is not None
 
 

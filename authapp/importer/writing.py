@@ -28,6 +28,7 @@ GUARD = re.compile(rf"(?:^|(?<=;))'{_RISK}")
 
 
 def record_of(user: User, cautions: Iterable[str] = ()) -> dict[str, Any]:
+    """A user's row in the export. `cautions` names those of _CAUTIONS that are true of them."""
     record = {
         column: value
         for column in ALWAYS_WRITTEN + _IF_ANY

@@ -85,6 +85,12 @@ def test_scheme_of_passlib(scheme):
     assert_takes_only(by_passlib(scheme, "pässword 1"), "pässword 1")
 
 
+@pytest.mark.parametrize("scheme", CHEAP_ROUNDS)
+def test_hash_that_is_cut_short_is_refused(scheme):
+    with pytest.raises(Refusal, match="not a whole hash"):
+        HASHER.refuse_if_unusable(by_passlib(scheme, "x")[:-3])
+
+
 def test_firebase_needs_its_secret():
     secret = foreign.FirebaseConfig.parse(FIREBASE_CONFIG).as_text()
     assert_takes_only(f"{FIREBASE} {VAULT.seal(secret)}", "user1password")
