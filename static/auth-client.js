@@ -203,12 +203,12 @@ function passkeyMethods({ server, signIn, access }, closing) {
 
 // ---- Asking the browser for a passkey
 
-// WebAuthn exists on http://127.0.0.1, but no passkey works on an IP address.
+// Whether a passkey can work on this page. WebAuthn exists on http://127.0.0.1, but no passkey works on an IP address.
 function hasPasskeys() {
   return Boolean(globalThis.PublicKeyCredential && navigator.credentials) && !/^[\d.]+$|^\[/.test(location.hostname);
 }
 
-// A browser allows one request at a time, so each aborts the one before.
+// Asks the browser for passkeys. It allows one request at a time, so each aborts the one before.
 function createPasskeyRequests(closing) {
   let latest;
   closing.addEventListener("abort", () => latest?.abort());
@@ -256,7 +256,7 @@ function passkeyError(cause) {
   return new AuthError(code, message, { cause });
 }
 
-// These two convert by hand, since password managers break toJSON() and its kin.
+// These two convert from and to the server's JSON by hand, since password managers break toJSON() and its kin.
 function parseOptions(options) {
   const withId = (each) => ({ ...each, id: toBytes(each.id) });
   const parsed = { ...options, challenge: toBytes(options.challenge) };
@@ -416,6 +416,7 @@ async function rotate({ server, tabs, signOut }) {
   return hasEnded ? { grant: null, reason: "signed_out" } : { grant, age, reason };
 }
 
+// Sends the refresh request.
 // Only authapp's own 401 means "signed out". Every other failure is thrown, and leaves the key where it is.
 async function exchangeCookie(server, key, pauses = [250, 750]) {
   // With keepalive, the new cookie still arrives if the tab is closed meanwhile.
@@ -540,7 +541,7 @@ function createSignOut({ server, tabs, state, retry }) {
     return heard;
   }
 
-  // At once: any token of the session will do, so a refresh in flight need not be waited for.
+  // Tells the server of a sign-out. Any token of the session will do, so it waits for no refresh in flight.
   async function deliver(signOut, noted) {
     const [error] = await Promise.all([endSession().catch((error) => error), noted]);
     await settle(signOut, error && { ...signOut, hasFailed: true });
@@ -548,7 +549,7 @@ function createSignOut({ server, tabs, state, retry }) {
     return !error;
   }
 
-  // For a sign-out that a refresh finds still noted. Resolves to whether it ended the session of that refresh.
+  // Delivers a sign-out that a refresh finds still noted. Resolves to whether it ended the session of that refresh.
   async function deliverLate(signOut, grant) {
     const applies = Boolean(grant) && !beganAfter(signOut, grant);
     if (applies) await endSession();
@@ -573,7 +574,7 @@ function createSignOut({ server, tabs, state, retry }) {
   return { logout, deliverLate, inAllTabs };
 }
 
-// A sign-out that is still noted must spare a later sign-in on the hosted pages.
+// Whether the session began after the noted sign-out, as by a sign-in on the hosted pages, and so must be spared.
 function beganAfter(signOut, grant) {
   if (grant.session_id === signOut.sessionId) return false;
   // Its tab left before the reply, as one does that goes on to the sign-in page.
@@ -661,7 +662,7 @@ function errorIn({ status, headers, body }) {
   return new AuthError(error, message, { status, fields, details, retryAfter });
 }
 
-// Unverified, which will do for a token that came straight from authapp.
+// Reads a token's claims unverified, which will do for a token that came straight from authapp.
 function claimsOf(token) {
   return JSON.parse(atob(token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/")));
 }
@@ -814,7 +815,7 @@ function without(object, name) {
   return rest;
 }
 
-// So that tabs which began to wait together do not act together.
+// Varies a pause, so that tabs which began to wait together do not act together.
 function jittered(milliseconds) {
   return milliseconds * (1 + Math.random() / 4);
 }
