@@ -164,3 +164,9 @@ def test_a_slip_is_a_type_error(fields):
 @pytest.mark.parametrize("name", ["", "nobody", "not an @ address", "nobody@example.com", "\0", None])
 def test_an_unknown_user_is_none(name):
     assert authapp.get_user(name) is None
+
+
+def test_the_log_has_a_disabling_before_the_sessions_that_it_ends(site):
+    site.registered()
+    authapp.update_user(EMAIL, is_active=False)
+    assert site.events()[-2:] == [("user_disabled", None), ("session_ended", "user_disabled")]
