@@ -181,12 +181,26 @@ def _validated(text: str, field: str) -> str:
     ending = private[0] if (private := _PRIVATE_ENDING.search(text)) else ""
     stand_in = "x" * len(ending)
     try:
-        email = _validate(given := text.removesuffix(ending) + stand_in)
-        if email.normalized != given:
+        email = _normal_form(given := text.removesuffix(ending) + stand_in)
+        if email != given:
             # Before 2.2 it does not check its own result, in which a Greek question mark has become a semicolon.
-            _validate(email.normalized)
+            _normal_form(email)
     except EmailNotValidError as error:
         raise invalid(field, str(error)) from None
-    if "." not in email.domain:
+    if "." not in email.rpartition("@")[2]:
         raise invalid(field, "The part after the @-sign needs a dot, as in example.com.")
-    return email.normalized.removesuffix(stand_in) + ending.lower()
+    return email.removesuffix(stand_in) + ending.lower()
+
+
+def _normal_form(text: str) -> str:
+    """Run the validator. Before 2.3 it takes only 64 characters before the @-sign, so it gets more in parts."""
+    local, _, domain = text.rpartition("@")
+    if len(local) <= 64:
+        return _validate(text).normalized
+    for start in range(0, len(local), 60):
+        # The parts overlap, so that two dots in a row are seen.
+        _validate(f"x{local[start : start + 61]}x@{domain}")
+    ends = _validate(f"{local[0]}x{local[-1]}@{domain}")
+    if any(len(f"{local}@{each}".encode()) > MAX_EMAIL_LENGTH for each in (domain, ends.ascii_domain)):
+        raise EmailNotValidError("The email address is too long.")
+    return f"{unicodedata.normalize('NFC', local)}@{ends.domain}"

@@ -96,6 +96,19 @@ def test_an_email_address_that_normalising_would_break_is_refused(typed):
         clean_email(typed)
 
 
+@pytest.mark.parametrize("local", ["a" * 65, "a" * 59 + ".é" * 20, "a" * 242])
+def test_a_long_part_before_the_at_sign_is_taken(local):
+    assert clean_email(f"{local}@Example.com") == f"{local}@example.com"
+
+
+@pytest.mark.parametrize(
+    "local", ["a" * 59 + ".." + "a" * 9, "." + "a" * 70, "a" * 70 + ".", "a" * 70 + " a", "é" * 122]
+)
+def test_a_long_part_before_the_at_sign_is_still_checked(local):
+    with pytest.raises(Refusal):
+        clean_email(f"{local}@example.com")
+
+
 @sqlite_only
 def test_private_domains_get_accounts_and_mail(site):
     for email in ("ada@example.local", "ada@nas.home.arpa", "ada@app.localhost", "ada@corp.internal"):
