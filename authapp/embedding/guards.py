@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
@@ -93,10 +94,13 @@ def _decorator(
     window = recent if isinstance(recent, bool) else seconds_in(recent, "recent")
 
     def decorate(view: Callable[P, Any]) -> Callable[P, Any]:
+        is_async = inspect.iscoroutinefunction(view)
+
         @functools.wraps(view)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> Any:
-            answer = turn_away(role, window)
-            return current_app.ensure_sync(view)(*args, **kwargs) if answer is None else answer
+            if (answer := turn_away(role, window)) is not None:
+                return answer
+            return (current_app.ensure_sync(view) if is_async else view)(*args, **kwargs)
 
         return guarded
 
