@@ -14,10 +14,9 @@ from gunicorn.http.errors import LimitRequestLine
 
 from authapp.errors import SettingsError
 from authapp.infra import cores
-from authapp.infra.hash_queue import MAX_ADMITTED
+from authapp.server import thread_count
 from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import cpu_quota
-from authapp.settings.providers import MAX_WAITING
 
 try:
     _settings = load_settings()
@@ -29,8 +28,7 @@ bind = (
 )
 workers = _settings.web_concurrency
 worker_class = "authapp.server.gunicorn_worker.Worker"
-# Sign-ins that wait for bcrypt or for a provider each hold a thread; the rest stay free for refresh and verify.
-threads = MAX_ADMITTED + MAX_WAITING * len(_settings.providers) + 16
+threads = thread_count(_settings)
 # Longer than a proxy keeps an idle connection, so that it is never we who close one as a request arrives.
 keepalive = 75
 graceful_timeout = 30

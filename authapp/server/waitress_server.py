@@ -10,9 +10,8 @@ from collections.abc import Sequence
 import waitress
 from flask import Flask
 
-from authapp.infra.hash_queue import MAX_ADMITTED
 from authapp.infra.logs import JsonFormatter
-from authapp.settings.providers import MAX_WAITING
+from authapp.server import thread_count
 
 # On Windows, Python's `select` fails on more than 512 sockets. Further clients wait their turn.
 _MAX_CONNECTIONS = 500
@@ -28,7 +27,7 @@ def serve(app: Flask, addresses: Sequence[tuple[str, int]], threads: int | None 
     server = waitress.create_server(
         app,
         sockets=[_listen(host, port) for host, port in addresses],
-        threads=threads or MAX_ADMITTED + MAX_WAITING * len(settings.providers) + 16,
+        threads=threads or thread_count(settings),
         connection_limit=_MAX_CONNECTIONS,
         max_request_body_size=_MAX_BODY_BYTES,
         # The scheme comes from PUBLIC_URL, never from a header.
