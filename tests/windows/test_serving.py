@@ -218,6 +218,8 @@ def test_the_reloader_and_the_wsgi_file(windows, settings, folder):
     with windows.server(*command, settings={**settings, "PORT": port}) as server:
         assert outcome(RemoteDevice(server.url).register()) == 201
         wait_until(lambda: list(folder.glob("instance/mail/*.eml")))
+        # The reloader only waits for its child, so an interrupt of it alone would stop nothing.
+        server.kill()
 
 
 def test_an_apps_own_tests_sign_in_with_the_helper(windows, settings, backend, folder):
