@@ -8,7 +8,7 @@ import pytest
 
 from authapp.infra.database import postgres, sqlite
 from authapp.infra.database.connections import OUTAGES
-from authapp.runtime import try_to_write
+from authapp.runtime import _try_to_write
 from tests.support.devices import outcome
 
 
@@ -49,7 +49,7 @@ def test_a_lost_reply_just_before_writes_are_blocked(
             assert outcome(device.refresh()) == (503, "unavailable")
             if elsewhere:
                 with pytest.raises(OUTAGES):
-                    try_to_write(other.services)
+                    _try_to_write(other.services)
 
     retrying = other.device()
     retrying.body_token = spent
