@@ -35,11 +35,12 @@ run: .venv/installed  ## Serve on http://localhost:8000
 test: .venv/installed-dev tests/node/node_modules  ## Run the tests, and with LONG=1 the long ones too; pass pytest's options in ARGS
 	$(BIN)/pytest $(IN_PARALLEL) $(if $(filter-out 0,$(LONG)),,--without-long) $(ARGS)
 
-lint: .venv/installed-dev  ## Style, types and the direction of imports
+lint: .venv/installed-dev  ## Style, types, the direction of imports, and no private name of a library
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/pytest --quiet tests/test_imports.py tests/test_private_names.py
 
 floors: .venv-floors/installed .venv-beside/installed tests/node/node_modules  ## Part of the tests, on the lowest versions allowed and beside an app's pins
 	.venv-floors/bin/pytest $(IN_PARALLEL) $(FLOOR_TESTS) $(ARGS)
