@@ -13,11 +13,10 @@ from authapp.domain.limits import Limiter
 from authapp.domain.mail import Composer
 from authapp.domain.passwords import foreign
 from authapp.domain.passwords.hashing import PasswordHasher
-from authapp.domain.sessions.blacklist import Blacklist
+from authapp.domain.sessions.revocations import Blacklist
 from authapp.domain.sessions.rotation import Rotation
-from authapp.domain.tokens.access import AccessTokenCodec
+from authapp.domain.tokens.access import AccessTokenCodec, signing_keys
 from authapp.domain.tokens.refresh import RefreshTokenCodec
-from authapp.domain.tokens.signing_keys import signing_keys
 from authapp.flows.core import Services
 from authapp.infra.database import connections, schema
 from authapp.infra.database.connections import Database, extension

@@ -16,8 +16,8 @@ from flask import Flask
 from flask.cli import run_command
 from werkzeug.serving import is_running_from_reloader
 
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.blacklist import SYNC_INTERVAL_SECONDS
+from authapp.domain import sessions
+from authapp.domain.sessions.revocations import SYNC_INTERVAL_SECONDS
 from authapp.errors import DatabaseUnusable, Refusal
 from authapp.flows.core import Services
 from authapp.flows.jobs.clean_up import clean_up_if_due

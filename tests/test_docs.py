@@ -7,7 +7,7 @@ from dataclasses import fields
 import pytest
 
 from authapp import create_app
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.errors import REFUSALS
 from authapp.settings import Settings
 from tests.support.servers import ROOT, Node, find_program, wait_until

@@ -9,10 +9,9 @@ import sqlalchemy as sa
 
 from authapp.binding import incidents
 from authapp.binding.incidents import Incident
-from authapp.domain import ids
+from authapp.domain import ids, sessions
 from authapp.domain.devices import Client, Evidence
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.domain.sessions.rules import PresentedToken
 from authapp.errors import Refusal
 from authapp.flows.core import Services, Transaction

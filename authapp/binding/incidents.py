@@ -5,10 +5,9 @@ from enum import StrEnum
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, users
+from authapp.domain import audit, sessions, users
 from authapp.domain.audit import Event, EventKind
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.errors import Refusal
 from authapp.flows.core import Services, Transaction
 from authapp.flows.operator import overview

@@ -11,7 +11,7 @@ from typing import Any
 import jwt
 
 from authapp.binding.tickets import KEY_MEMBERS, OFFER_SECONDS
-from authapp.domain.sessions import model as sessions
+from authapp.domain import sessions
 from authapp.errors import Refusal
 from authapp.flows.core import Services
 from authapp.infra import clock, logs

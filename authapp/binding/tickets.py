@@ -7,7 +7,7 @@ import hmac
 from collections.abc import Sequence
 
 from authapp.domain import ids
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.infra import vault
 from authapp.infra.clock import MAX_SKEW
 from authapp.settings import Settings

@@ -15,7 +15,6 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from authapp.cli.installation import open_services
 from authapp.cli.output import Failure, counted, new_private_file, say, with_progress
-from authapp.domain import known_secrets
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.settings import servers
@@ -94,16 +93,14 @@ def reseal() -> None:
     """
     services = open_services()
     found = Counter(with_progress(secret_keys.reseal(services), "Values"))
-    secret_keys.accept(services, [known_secrets.SECRET_KEY])
+    secret_keys.accept(services, [secret_keys.SECRET_KEY])
     say(f"Resealed {counted(found[SealedUnder.OLDER_KEY], 'value')}.")
     if lost := found[SealedUnder.NO_LISTED_KEY]:
         raise Failure(secret_keys.lost_key_advice(lost))
 
 
 @keys.command()
-@click.argument(
-    "names", nargs=-1, required=True, type=click.Choice(known_secrets.SETTINGS), metavar="NAME..."
-)
+@click.argument("names", nargs=-1, required=True, type=click.Choice(secret_keys.SETTINGS), metavar="NAME...")
 def accept(names: tuple[str, ...]) -> None:
     """Go on with a new secret, without the old one.
 
@@ -117,6 +114,6 @@ def accept(names: tuple[str, ...]) -> None:
     services = open_services(any_secrets=True)
     secret_keys.accept(services, names)
     say(f"Accepted {', '.join(names)}. Restart every node with the same settings.")
-    lost = known_secrets.SECRET_KEY in names and secret_keys.survey(services)[SealedUnder.NO_LISTED_KEY]
+    lost = secret_keys.SECRET_KEY in names and secret_keys.survey(services)[SealedUnder.NO_LISTED_KEY]
     if lost:
         say(secret_keys.lost_key_advice(lost), remark=True)

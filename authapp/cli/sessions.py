@@ -6,7 +6,7 @@ import click
 
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import confirm, counted, json_option, print_records, say, total_with_progress
-from authapp.domain.sessions.model import EndReason, Session
+from authapp.domain.sessions import EndReason, Session
 from authapp.flows.core import Services
 from authapp.flows.operator import administer, lookup, secret_keys
 from authapp.infra import clock

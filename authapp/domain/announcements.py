@@ -13,7 +13,7 @@ from typing import Any
 from flask import Flask
 
 from authapp.domain.public_user import public_user, user_json
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.domain.users import Profile
 from authapp.infra.clock import rfc3339
 from authapp.signals import session_ended, signed_in, user_deleted, user_registered, user_updated

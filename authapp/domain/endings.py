@@ -7,7 +7,7 @@ every row then has to fill.
 from enum import Enum, auto
 from typing import NamedTuple
 
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.domain.users import Profile
 
 

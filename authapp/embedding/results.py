@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import flask
 import werkzeug
 
-from authapp.domain.sessions.model import Transport
+from authapp.domain.sessions import Transport
 from authapp.flows.sessions.grants import Grant
 from authapp.web.auth.replies import token_response
 from authapp.web.context import site

@@ -9,7 +9,7 @@ from authapp.domain import ids
 from authapp.domain.audit import APPLICATION
 from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
-from authapp.domain.sessions.model import Transport
+from authapp.domain.sessions import Transport
 from authapp.embedding.guards import Duration, seconds_in
 from authapp.embedding.results import NewSession, Session
 from authapp.errors import Refusal

@@ -12,7 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from authapp.binding.tickets import Binding
-from authapp.domain import audit, devices, endings, invitations, limits, mail, users, webhooks
+from authapp.domain import audit, devices, endings, invitations, limits, mail, sessions, users, webhooks
 from authapp.domain.announcements import Announcement, Change, HostApp
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
@@ -20,10 +20,8 @@ from authapp.domain.endings import Cause
 from authapp.domain.limits import Bucket, Limiter
 from authapp.domain.mail import Composer
 from authapp.domain.passwords.hashing import PasswordHasher
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions import revocations
-from authapp.domain.sessions.blacklist import Blacklist
-from authapp.domain.sessions.model import EndReason, Session
+from authapp.domain.sessions import EndReason, Session, revocations
+from authapp.domain.sessions.revocations import Blacklist
 from authapp.domain.sessions.rotation import Rotation
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import AccessTokenCodec, Identity

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from authapp.errors import Refusal
-from authapp.infra import clock, cores, green_threads
+from authapp.infra import clock, threads
 
 T = TypeVar("T")
 
@@ -171,10 +171,10 @@ class HashQueue:
 
     def _hash(self, hashing: Callable[[], T], line: WaitingLine, outcome: Future[T]) -> None:
         try:
-            cores.let_thread_use_any_core()
+            threads.let_thread_use_any_core()
             if line is self.strangers:
-                cores.lower_thread_priority(_NICENESS)
-            result, seconds = green_threads.run_on_real_thread(lambda: _timed(hashing))
+                threads.lower_thread_priority(_NICENESS)
+            result, seconds = threads.run_on_real_thread(lambda: _timed(hashing))
             self._hash_seconds = 0.8 * (self._hash_seconds or seconds) + 0.2 * seconds
             outcome.set_result(result)
         except BaseException as error:

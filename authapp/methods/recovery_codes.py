@@ -18,8 +18,7 @@ from authapp.flows.core import Authentication, Fields, Services, Transaction, be
 from authapp.flows.sign_in.pipeline import plain_code
 from authapp.infra.database.connections import metadata
 from authapp.web import schemas
-from authapp.web.account.common import form_page
-from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.account.common import Viewer, form_page, signed_in
 from authapp.web.context import bearer_identity, client, services
 from authapp.web.method import WebMethod
 from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described

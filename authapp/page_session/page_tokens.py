@@ -19,12 +19,10 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from pydantic_core import to_json
 
-from authapp.domain import users
-from authapp.domain.sessions import model as sessions
+from authapp.domain import sessions, users
 from authapp.domain.sessions import revocations
-from authapp.domain.sessions.blacklist import Blacklist
-from authapp.domain.tokens.access import Identity
-from authapp.domain.tokens.signing_keys import SigningKey
+from authapp.domain.sessions.revocations import Blacklist
+from authapp.domain.tokens.access import Identity, SigningKey
 from authapp.domain.users import Profile
 from authapp.infra import clock, vault
 from authapp.infra.clock import MAX_SKEW

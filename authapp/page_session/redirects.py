@@ -15,8 +15,7 @@ from wsgiref.types import WSGIEnvironment
 from flask import redirect, request
 from werkzeug import Response
 
-from authapp.domain import ids
-from authapp.domain.sessions import model as sessions
+from authapp.domain import ids, sessions
 from authapp.errors import Refusal
 from authapp.infra import clock
 from authapp.web import navigation

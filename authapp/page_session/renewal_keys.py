@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from authapp.domain import ids
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.domain.sessions.rules import PresentedToken
 
 # Stands first, in the place of the header's key, when there was none.

@@ -13,7 +13,7 @@ import gunicorn
 from gunicorn.http.errors import LimitRequestLine
 
 from authapp.errors import SettingsError
-from authapp.infra import cores
+from authapp.infra.threads import core_for_new_worker, keep_thread_on
 from authapp.server import thread_count
 from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import cpu_quota
@@ -58,7 +58,7 @@ _this_thread = threading.local()
 def pre_fork(server: Any, worker: Any) -> None:
     """Set a core aside for the new worker. Only the master knows which are taken."""
     taken = [getattr(other, "authapp_core", None) for other in server.WORKERS.values()]
-    worker.authapp_core = cores.core_for_new_worker(server.num_workers, taken)
+    worker.authapp_core = core_for_new_worker(server.num_workers, taken)
 
 
 def post_worker_init(worker: Any) -> None:
@@ -84,7 +84,7 @@ def post_worker_init(worker: Any) -> None:
 def pre_request(_worker: Any, request: Any) -> None:
     """Prepare a request and its thread. gunicorn's own hook would log the path, and so any token in it."""
     if _core is not None and not hasattr(_this_thread, "is_pinned"):
-        cores.keep_thread_on(_core)
+        keep_thread_on(_core)
         _this_thread.is_pinned = True
     if _longest_url and len(request.uri) > _longest_url:
         raise LimitRequestLine(len(request.uri), _longest_url)

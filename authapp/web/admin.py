@@ -25,8 +25,7 @@ from authapp.flows.operator.lookup import EventFilter, UserFilter
 from authapp.flows.operator.overview import DAY_SECONDS
 from authapp.flows.sessions import sign_out_everyone
 from authapp.web import method
-from authapp.web.account.common import done, form_page, refused_page, requested_page, typed
-from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.account.common import Viewer, done, form_page, refused_page, requested_page, signed_in, typed
 from authapp.web.context import client, services, site
 
 P = ParamSpec("P")

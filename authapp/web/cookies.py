@@ -14,7 +14,7 @@ from werkzeug.http import dump_cookie
 
 from authapp.domain import ids
 from authapp.domain.devices import DEVICE_ID_LIFETIME, NO_EVIDENCE, Evidence
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.errors import Refusal
 from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.grants import Grant

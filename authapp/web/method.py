@@ -13,7 +13,7 @@ from authapp.domain.text import split_list
 from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.flows.core import Method, Services
-from authapp.web.account.viewer import Viewer
+from authapp.web.account.common import Viewer
 from authapp.web.context import services
 
 

@@ -6,9 +6,8 @@ import re
 
 import pyotp
 
-from authapp.domain import audit, users
+from authapp.domain import audit, sessions, users
 from authapp.domain.audit import Event
-from authapp.domain.sessions import model as sessions
 from authapp.flows.operator import administer
 from authapp.infra import clock
 from tests.support.site import DAY, OPERATOR

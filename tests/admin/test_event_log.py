@@ -2,7 +2,7 @@ import re
 from urllib.parse import urlencode
 
 from authapp.domain.audit import EventKind
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.flows.operator import administer
 from tests.admin.scene import ADMIN, ADMIN_EMAIL, add_events, logged, new_admin, page_of, words
 from tests.support.backends import sqlite_only

@@ -5,7 +5,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from authapp.domain.tokens.signing_keys import SigningKey
+from authapp.domain.tokens.access import SigningKey
 from tests.support.backends import sqlite_only
 
 

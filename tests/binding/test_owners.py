@@ -6,7 +6,7 @@ import pytest
 import sqlalchemy as sa
 
 import authapp
-from authapp.domain.sessions import model as sessions
+from authapp.domain import sessions
 from tests.binding.steps import (
     DELAYED,
     MISSING,

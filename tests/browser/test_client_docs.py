@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.errors import REFUSALS
 from tests.browser.stage import REFRESH
 from tests.support.devices import EMAIL, PASSWORD

@@ -3,8 +3,7 @@
 import pytest
 import sqlalchemy as sa
 
-from authapp.domain import users
-from authapp.domain.sessions import model as sessions
+from authapp.domain import sessions, users
 from tests.support.backends import postgres_only
 from tests.support.devices import outcome
 

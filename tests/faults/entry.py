@@ -9,10 +9,9 @@ import time
 from pathlib import Path
 
 import authapp
-from authapp.domain import ids
-from authapp.domain.sessions import model as sessions
+from authapp.domain import ids, sessions
 from authapp.domain.sessions import revocations, rules
-from authapp.domain.sessions.blacklist import Blacklist
+from authapp.domain.sessions.revocations import Blacklist
 from authapp.domain.sessions.rotation import Rotation
 from authapp.infra import clock
 from authapp.infra.database.connections import Database

@@ -7,8 +7,8 @@ import pytest
 from flask import Flask
 
 import authapp as package
-from authapp.domain import known_secrets
 from authapp.errors import DatabaseUnusable
+from authapp.flows.operator import secret_keys
 from authapp.settings.model import SECRET_NAMES
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, Device, outcome
@@ -237,7 +237,7 @@ def test_a_testing_app_leaves_no_record_but_heeds_one(mounted, make_site):
 @sqlite_only
 def test_a_dump_gives_no_way_to_test_a_guess_at_a_token_secret(site, settings):
     stored = dict(site.sql("SELECT setting, checks FROM known_secrets"))
-    opened = [name for name in stored if known_secrets.checks_of([settings[name]], stored[name].split())]
+    opened = [name for name in stored if secret_keys.checks_of([settings[name]], stored[name].split())]
     assert (sorted(stored), opened) == (sorted(SECRET_NAMES), ["SECRET_KEY"])
 
 

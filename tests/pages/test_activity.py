@@ -1,7 +1,7 @@
 import re
 
 from authapp.domain.audit import EventKind
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.web.account.common import PAGE_SIZE
 from tests.admin.scene import add_events, logged, words
 from tests.pages.steps import rob

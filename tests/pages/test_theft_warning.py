@@ -5,8 +5,8 @@ import re
 import pytest
 
 from authapp.binding import incidents
+from authapp.domain import sessions
 from authapp.domain.devices import Client
-from authapp.domain.sessions import model as sessions
 from authapp.flows.core import begin
 from tests.admin.scene import add_events, logged, words
 from tests.pages.steps import rob

@@ -5,7 +5,7 @@ import pytest
 from authapp import signals
 from authapp.errors import Refusal
 from authapp.flows.operator import lookup
-from authapp.web.account.viewer import Viewer
+from authapp.web.account.common import Viewer
 from tests.providers.steps import (
     CONFIRM,
     LINK,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from authapp.infra import cores
+from authapp.infra import threads
 from authapp.infra.hash_queue import HashQueue
 from authapp.settings.cpu_quota import cpu_quota
 from tests.support.devices import RemoteDevice
@@ -111,7 +111,7 @@ def test_a_password_is_hashed_on_any_core():
     usable, seen = os.sched_getaffinity(os.getpid()), []
 
     def sign_in():
-        cores.keep_thread_on(min(usable))
+        threads.keep_thread_on(min(usable))
         seen.extend([HashQueue(1).run(lambda: os.sched_getaffinity(0)), os.sched_getaffinity(0)])
 
     thread = threading.Thread(target=sign_in)
@@ -122,7 +122,7 @@ def test_a_password_is_hashed_on_any_core():
 
 def test_a_core_that_is_gone_is_no_error():
     with ThreadPoolExecutor(1) as thread:
-        thread.submit(cores.keep_thread_on, os.cpu_count() + 1000).result()
+        thread.submit(threads.keep_thread_on, os.cpu_count() + 1000).result()
         assert thread.submit(os.sched_getaffinity, 0).result() == os.sched_getaffinity(0)
 
 

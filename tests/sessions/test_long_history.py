@@ -5,8 +5,7 @@ from dataclasses import asdict
 import pytest
 import sqlalchemy as sa
 
-from authapp.domain import audit
-from authapp.domain.sessions import model as sessions
+from authapp.domain import audit, sessions
 from authapp.domain.sessions import revocations
 from tests.admin.scene import ADMIN, add_sessions, add_users, new_admin
 from tests.support.site import MINUTE

@@ -11,7 +11,7 @@ from authapp.binding.checks import ProofWanted
 from authapp.binding.tickets import PROOF_SECONDS
 from authapp.domain import ids
 from authapp.domain.devices import Client, Evidence
-from authapp.domain.sessions.model import Transport
+from authapp.domain.sessions import Transport
 from authapp.errors import Refusal
 from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.flows.sessions.refresh import refresh

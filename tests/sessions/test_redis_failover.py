@@ -9,7 +9,7 @@ import tempfile
 import pytest
 import trustme
 
-from authapp.domain.sessions import blacklist
+from authapp.domain.sessions import revocations
 from authapp.infra.redis import server
 from authapp.infra.redis.group import RedisGroup
 from tests.sessions.test_revocation import REVOKED, answers
@@ -23,7 +23,7 @@ pytestmark = sqlite_only
 @pytest.fixture(autouse=True)
 def nothing_depends_on_timing(monkeypatch):
     monkeypatch.setattr("authapp.infra.redis.blacklist.MARKER_SECONDS", 3600)
-    monkeypatch.setattr(blacklist, "_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(revocations, "_PAUSE_SECONDS", 0)
     monkeypatch.setattr("authapp.infra.redis.group.ASK_AGAIN_SECONDS", 0)
     monkeypatch.setattr(server, "TIMEOUT_SECONDS", 30)
 

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from authapp.domain.sessions import blacklist
+from authapp.domain.sessions import revocations
 from tests.sessions.test_redis_failover import redis_says, sign_out
 from tests.sessions.test_revocation import REVOKED, answers
 from tests.support.backends import postgres_only
@@ -92,9 +92,9 @@ def test_sqlite_files_at_one_path_are_told_apart(make_site, tmp_path):
     """As in two containers."""
     path = tmp_path / "authapp.db"
     database = make_site(DATABASE_URL=f"sqlite:///{path}").services.database
-    first = blacklist.Blacklist(None, database).keys()
+    first = revocations.Blacklist(None, database).keys()
     shutil.copy(path.rename(tmp_path / "first.db"), path)
-    assert blacklist.Blacklist(None, database).keys().marker != first.marker
+    assert revocations.Blacklist(None, database).keys().marker != first.marker
 
 
 def test_staging_copy_with_the_same_secrets_and_sessions(site, make_site, settings, postgres, namesake):
@@ -116,7 +116,7 @@ def test_staging_copy_with_the_same_secrets_and_sessions(site, make_site, settin
 def test_node_without_background_jobs_finds_the_marker_after_the_database_restarts(
     make_site, other_postgres, namesake, redis_server, monkeypatch
 ):
-    monkeypatch.setattr(blacklist, "SYNC_INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(revocations, "SYNC_INTERVAL_SECONDS", 0)
     site, idle = make_site(DATABASE_URL=namesake), make_site(DATABASE_URL=namesake)
     devices = [site.registered(), site.signed_in()]
     (marker,) = redis_server.run("KEYS", "*:in-sync:*")

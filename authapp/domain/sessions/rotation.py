@@ -6,8 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from authapp.domain import ids, users
-from authapp.domain.sessions import rules
-from authapp.domain.sessions.model import is_live, table
+from authapp.domain.sessions import is_live, rules, table
 from authapp.domain.text import split_list
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.infra import logs

@@ -6,7 +6,7 @@ The numbers are the rows of the table in docs/sessions.md.
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from authapp.domain.sessions.model import Session, Transport
+from authapp.domain.sessions import Session, Transport
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.infra.database.connections import Downtime
 

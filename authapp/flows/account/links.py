@@ -5,12 +5,11 @@ The link that resets a password is the password method's, which uses the same he
 
 import sqlalchemy as sa
 
-from authapp.domain import limits, users
+from authapp.domain import limits, sessions, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, folded
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import model as sessions
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import OneTimeToken, Purpose

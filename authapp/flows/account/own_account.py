@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, limits, users
+from authapp.domain import audit, limits, sessions, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason, Session, Transport
+from authapp.domain.sessions import EndReason, Session, Transport
 from authapp.domain.text import clean_name
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User

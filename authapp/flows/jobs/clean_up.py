@@ -9,11 +9,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, invitations, limits, outbox, users, webhooks
+from authapp.domain import audit, devices, invitations, limits, outbox, sessions, users, webhooks
 from authapp.domain.devices import Client
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions import revocations
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason, revocations
 from authapp.domain.tokens import one_time
 from authapp.errors import Refusal
 from authapp.flows.core import Services, begin

@@ -10,15 +10,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, ids, users
+from authapp.domain import audit, ids, sessions, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import APPLICATION, EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, is_same_mailbox
 from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.domain.text import clean_external_id, clean_name, clean_roles
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid

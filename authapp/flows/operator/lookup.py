@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, email_addresses, ids, users
+from authapp.domain import audit, email_addresses, ids, sessions, users
 from authapp.domain.audit import Event
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import Session
+from authapp.domain.sessions import Session
 from authapp.domain.text import clean_roles, is_unsafe, visible
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid

@@ -5,9 +5,8 @@ from datetime import date
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, ids, users
+from authapp.domain import audit, ids, sessions, users
 from authapp.domain.audit import EventKind
-from authapp.domain.sessions import model as sessions
 from authapp.flows.core import Services
 from authapp.infra import clock
 from authapp.infra.database.connections import Condition

@@ -4,6 +4,10 @@ A process with other secrets is refused before it seals or signs anything. The d
 have been first in each setting's list, and a process has to list one of them. As a server starts, it adds its own first
 value and drops those that it no longer lists, so the record follows a rotation step by step. A script or a command may
 have been run with anyone's environment, and changes no record.
+
+A secret is recorded as a key check value, or *check*: the setting's name, encrypted under that secret. So guessing
+SECRET_KEY from its check is as hard as from any sealed value. The checks of the other settings are sealed under
+SECRET_KEY as well, so that a dump alone gives no way to test a guess at those.
 """
 
 import os
@@ -15,17 +19,34 @@ from itertools import islice
 from pathlib import Path
 
 import sqlalchemy as sa
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from authapp.domain import known_secrets, outbox, users
-from authapp.domain.known_secrets import KEY_FILE, SECRET_KEY, Record, checks_of, new_check
+from authapp.domain import outbox, users
+from authapp.domain.tokens.access import signing_keys
 from authapp.errors import DatabaseUnusable
 from authapp.flows.core import Services
 from authapp.infra.database import schema
-from authapp.infra.database.connections import lock
+from authapp.infra.database.connections import lock, metadata
 from authapp.infra.database.long_jobs import key_ranges
 from authapp.infra.vault import SealedColumn, Vault
-from authapp.settings import generated_secrets
+from authapp.settings import Settings, generated_secrets
 from authapp.settings.env_file import read_env_file
+from authapp.settings.model import SECRET_NAMES
+
+SECRET_KEY, KEY_FILE = "SECRET_KEY", "JWT_PRIVATE_KEY_FILE"
+SETTINGS = (*SECRET_NAMES, KEY_FILE)
+_VAULT_PURPOSE = "known secrets"
+
+# The checks of each setting.
+Record = dict[str, list[str]]
+
+table = sa.Table(
+    "known_secrets",
+    metadata,
+    sa.Column("setting", sa.Text, primary_key=True),
+    sa.Column("checks", sa.Text, nullable=False),
+)
+
 
 # Few enough for a process that is starting.
 _SAMPLE_BATCHES = 5
@@ -44,7 +65,7 @@ class Process(Enum):
 
 def admit(services: Services, process: Process) -> None:
     """Let a process start, and bring the record up to date. Raises DatabaseUnusable if it has other secrets."""
-    listed = known_secrets.listed_in(services.settings)
+    listed = _listed_in(services.settings)
     while True:
         record = _read(services)
         held_to = _held_to(services, record, process)
@@ -60,14 +81,14 @@ def admit(services: Services, process: Process) -> None:
             return
         else:
             # A new installation. What this process seals has to be readable to the first server.
-            updated = {SECRET_KEY: [new_check(SECRET_KEY, listed[SECRET_KEY])]}
+            updated = {SECRET_KEY: [_new_check(SECRET_KEY, listed[SECRET_KEY])]}
         if updated == record or _replace_record(services, record, updated):
             return
 
 
 def problem(services: Services) -> str | None:
     """Why a command or a server with these settings would be refused. It writes nothing."""
-    listed, record = known_secrets.listed_in(services.settings), _read(services)
+    listed, record = _listed_in(services.settings), _read(services)
     try:
         for process in (Process.COMMAND, Process.SERVER):
             _refuse_others(services, listed, _held_to(services, record, process), process)
@@ -78,18 +99,18 @@ def problem(services: Services) -> str | None:
 
 def accept(services: Services, names: Collection[str]) -> None:
     """Record the first value of each of these settings as the only one in use."""
-    listed = known_secrets.listed_in(services.settings)
-    _rewrite(services, names, {name: [new_check(name, listed[name])] for name in names if name in listed})
+    listed = _listed_in(services.settings)
+    _rewrite(services, names, {name: [_new_check(name, listed[name])] for name in names if name in listed})
 
 
 def forget_token_secrets(services: Services) -> None:
     """Let the next server choose the token secrets that differ. Call it once everyone is signed out."""
-    differing = _differing(known_secrets.listed_in(services.settings), _read(services))
+    differing = _differing(_listed_in(services.settings), _read(services))
     _rewrite(services, {*differing} - {SECRET_KEY}, {})
 
 
 def _rewrite(services: Services, without: Collection[str], added: Record) -> None:
-    listed = known_secrets.listed_in(services.settings)
+    listed = _listed_in(services.settings)
     while True:
         record = _read(services)
         updated = {name: checks for name, checks in record.items() if name not in without} | added
@@ -167,23 +188,66 @@ def _refusal(names: Sequence[str], problem: str) -> DatabaseUnusable:
 def _followed(name: str, secrets: Sequence[str], checks: list[str]) -> list[str]:
     """A setting's checks once a server has started with `secrets`."""
     kept = checks_of(secrets, checks)
-    return kept if checks_of(secrets[:1], kept) else [*kept, new_check(name, secrets)]
+    return kept if checks_of(secrets[:1], kept) else [*kept, _new_check(name, secrets)]
+
+
+def _listed_in(settings: Settings) -> dict[str, Sequence[str]]:
+    """The values of each setting that is in use. Key files take the place of JWT_ACCESS_SECRET."""
+    listed: dict[str, Sequence[str]] = {name: getattr(settings, name.lower()) for name in SECRET_NAMES}
+    if settings.jwt_private_key_file:
+        del listed["JWT_ACCESS_SECRET"]
+        listed[KEY_FILE] = [
+            key.private.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
+            for key in signing_keys(settings)
+        ]
+    return listed
+
+
+def _new_check(setting: str, secrets: Sequence[str]) -> str:
+    """A check of the first secret, which is the one that signs and seals."""
+    return Vault(secrets, _VAULT_PURPOSE).seal(setting)
+
+
+def checks_of(secrets: Sequence[str], checks: Sequence[str]) -> list[str]:
+    """Those of `checks` that stand for one of `secrets`."""
+    vault = Vault(secrets, _VAULT_PURPOSE)
+    return [check for check in checks if vault.unseal(check)]
+
+
+def _read_record(connection: sa.Connection, settings: Settings) -> Record:
+    """The record. If it was written under a SECRET_KEY that is not listed, no SECRET_KEY matches what is returned."""
+    vault = Vault(settings.secret_key, _VAULT_PURPOSE)
+    opened = {
+        setting: stored if setting == SECRET_KEY else vault.unseal(stored)
+        for setting, stored in connection.execute(table.select())
+    }
+    record = {setting: checks.split() for setting, checks in opened.items() if checks}
+    return record if len(record) == len(opened) else {SECRET_KEY: []}
+
+
+def _write_record(connection: sa.Connection, settings: Settings, record: Mapping[str, Sequence[str]]) -> None:
+    vault = Vault(settings.secret_key, _VAULT_PURPOSE)
+    connection.execute(table.delete())
+    for setting, checks in record.items():
+        text = " ".join(checks)
+        stored = text if setting == SECRET_KEY else vault.seal(text)
+        connection.execute(table.insert().values(setting=setting, checks=stored))
 
 
 def _read(services: Services) -> Record:
     with services.database.read() as connection:
         # `authapp check` does not migrate.
-        has_table = known_secrets.table.name in schema.tables_present(connection)
-        return known_secrets.read(connection, services.settings) if has_table else {}
+        has_table = table.name in schema.tables_present(connection)
+        return _read_record(connection, services.settings) if has_table else {}
 
 
 def _replace_record(services: Services, record: Record, updated: Record) -> bool:
     """Write `updated`, unless another process has changed the record since it was read. Returns whether it did."""
     with services.database.transaction() as connection:
         lock(connection, "known secrets")
-        if known_secrets.read(connection, services.settings) != record:
+        if _read_record(connection, services.settings) != record:
             return False
-        known_secrets.write(connection, services.settings, updated)
+        _write_record(connection, services.settings, updated)
     return True
 
 

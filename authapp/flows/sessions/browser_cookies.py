@@ -9,10 +9,8 @@ from enum import IntEnum, auto
 from types import MappingProxyType
 from typing import NamedTuple
 
-from authapp.domain import ids
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions import rules
-from authapp.domain.sessions.model import Session, Transport
+from authapp.domain import ids, sessions
+from authapp.domain.sessions import Session, Transport, rules
 from authapp.domain.sessions.rules import Outcome, PresentedToken
 from authapp.domain.tokens.refresh import RefreshToken
 from authapp.flows.core import Services

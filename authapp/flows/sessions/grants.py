@@ -4,9 +4,8 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from authapp.domain import users
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import Session, Transport
+from authapp.domain import sessions, users
+from authapp.domain.sessions import Session, Transport
 from authapp.domain.sessions.rotation import SessionInfo
 from authapp.domain.text import split_list
 from authapp.domain.tokens.access import AccessToken, Identity
@@ -40,6 +39,8 @@ class Grant:
     page_token: str = ""
     # The names of the cookies whose keys a refresh has used.
     spent_keys: Collection[str] = ()
+    # The name of `reauth_token` in a NewSession that an app pickled with release 0.2.
+    receipt = property(fset=lambda self, value: setattr(self, "reauth_token", value))
 
 
 def grant(

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from authapp.binding import checks as binding
-from authapp.domain import ids, limits, users
+from authapp.domain import ids, limits, sessions, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client, Evidence
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions import rules
-from authapp.domain.sessions.model import EndReason, Session, Transport
+from authapp.domain.sessions import EndReason, Session, Transport, rules
 from authapp.domain.sessions.rotation import BUDGET_SECONDS, SessionInfo
 from authapp.domain.sessions.rules import Outcome, PresentedToken
 from authapp.domain.tokens.refresh import RefreshToken

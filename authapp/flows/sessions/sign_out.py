@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from authapp.binding import checks as binding
-from authapp.domain import users
+from authapp.domain import sessions, users
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason, Transport
+from authapp.domain.sessions import EndReason, Transport
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.core import Services, begin

@@ -9,12 +9,11 @@ from itertools import islice
 
 import sqlalchemy as sa
 
-from authapp.domain import ids, users
+from authapp.domain import ids, sessions, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.endings import Cause
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason
+from authapp.domain.sessions import EndReason
 from authapp.flows.core import Services, Transaction, begin
 from authapp.infra import clock
 from authapp.infra.clock import MAX_SKEW

@@ -10,14 +10,13 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 from authapp.binding.checks import without_copied_device_id
-from authapp.domain import devices, ids, limits, users
+from authapp.domain import devices, ids, limits, sessions, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import folded
 from authapp.domain.limits import Bucket
-from authapp.domain.sessions import model as sessions
-from authapp.domain.sessions.model import EndReason, Session, Transport
+from authapp.domain.sessions import EndReason, Session, Transport
 from authapp.domain.text import clean_name
 from authapp.domain.tokens import one_time
 from authapp.domain.tokens.access import Identity

@@ -20,7 +20,7 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.dialects.sqlite import Insert as SqliteInsert
 
 from authapp.errors import Refusal
-from authapp.infra import clock, green_threads
+from authapp.infra import clock, threads
 from authapp.infra.database import postgres, sqlite
 from authapp.infra.database.hot_statement import HotStatement, Parameters, Rows
 from authapp.infra.database.placement import Placement
@@ -29,7 +29,7 @@ from authapp.private_files import ensure_private_file
 # The longest wait for a connection or a lock, after which the answer is 503.
 WAIT_SECONDS = sqlite.BUSY_SECONDS
 # psycopg chooses how to wait when it is imported, which is just above.
-_WAS_LOADED_UNDER_GEVENT = green_threads.is_gevent_on()
+_WAS_LOADED_UNDER_GEVENT = threads.is_gevent_on()
 
 
 metadata = sa.MetaData(
@@ -75,7 +75,7 @@ def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
 
 def prepare_engine(engine: sa.Engine) -> None:
     (sqlite if engine.dialect.name == "sqlite" else postgres).prepare_engine(engine)
-    green_threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
+    threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
 
 
 @dataclass(frozen=True, slots=True)

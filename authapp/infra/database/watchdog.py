@@ -45,7 +45,7 @@ class WatchedConnection(psycopg.Connection[Any]):
         duplicate = socket.fromfd(self.fileno(), socket.AF_INET, socket.SOCK_STREAM)
         self._socket = _unpatched("socket", "socket")(fileno=duplicate.detach())
         self._socket.setblocking(False)
-        _unpatched("_thread", "start_new_thread")(cls._watch, (weakref.ref(self), self._socket))
+        _unpatched("_thread", "start_new_thread")(_watch, (weakref.ref(self), self._socket))
         return self
 
     def in_time(self, call: Callable[..., T], *arguments: Any, **options: Any) -> T:
@@ -75,16 +75,11 @@ class WatchedConnection(psycopg.Connection[Any]):
             return self._has_given_up or not isinstance(error, BlockingIOError)
         return True
 
-    @staticmethod
-    def _watch(watched: "weakref.ref[WatchedConnection]", duplicate: socket.socket) -> None:
-        sleep = _unpatched("time", "sleep")
-        with duplicate:
-            while (connection := watched()) and not connection.closed:
-                if (left := connection._deadline - time.monotonic()) <= 0:
-                    connection._give_up()
-                # So that a connection which nobody closes can be collected.
-                del connection
-                sleep(left if 0 < left < _LOOK_SECONDS else _LOOK_SECONDS)
+    def check_deadline(self) -> float:
+        """Give up on a statement that is overdue. Returns the seconds until the watchdog should look again."""
+        if (left := self._deadline - time.monotonic()) <= 0:
+            self._give_up()
+        return left if 0 < left < _LOOK_SECONDS else _LOOK_SECONDS
 
     def _give_up(self) -> None:
         if self._has_given_up and sys.platform == "win32":
@@ -116,6 +111,16 @@ class _WatchedCursor(psycopg.Cursor[Any]):
 
     def executemany(self, *arguments: Any, **options: Any) -> None:
         self.connection.in_time(super().executemany, *arguments, **options)
+
+
+def _watch(watched: "weakref.ref[WatchedConnection]", duplicate: socket.socket) -> None:
+    sleep = _unpatched("time", "sleep")
+    with duplicate:
+        while (connection := watched()) and not connection.closed:
+            seconds = connection.check_deadline()
+            # So that a connection which nobody closes can be collected.
+            del connection
+            sleep(seconds)
 
 
 def _unpatched(module: str, name: str) -> Any:

@@ -7,8 +7,7 @@ from authapp.flows.operator import lookup
 from authapp.methods.passkeys import flows
 from authapp.methods.recovery_codes import show_codes
 from authapp.web import method
-from authapp.web.account.common import done, form_page, typed
-from authapp.web.account.viewer import Viewer, signed_in
+from authapp.web.account.common import Viewer, done, form_page, signed_in, typed
 from authapp.web.admin import acting_as, admin_only
 from authapp.web.context import client, services
 from authapp.web.responses import json_response

@@ -11,7 +11,7 @@ from authapp.domain.users import User
 from authapp.flows.core import Check, Fields, Services, Transaction
 from authapp.infra.vault import SealedColumn
 from authapp.methods.password import flows, pages, routes
-from authapp.web.account.viewer import Viewer
+from authapp.web.account.common import Viewer
 from authapp.web.method import WebMethod
 
 _user = users.table.c

@@ -9,18 +9,19 @@ from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.methods.password import flows
 from authapp.web.account.common import (
+    Viewer,
     after_link,
     done,
     form_page,
     link_token,
     open_invitation,
     open_link,
+    signed_in,
     typed,
 )
 from authapp.web.account.manage import link_pages
 from authapp.web.account.sign_in import page_for_visitors, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
-from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, requested_next, services
 
 pages = Blueprint("password", __name__)

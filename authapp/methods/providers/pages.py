@@ -16,10 +16,9 @@ from authapp.page_session import redirects
 from authapp.settings.origins import web_origin
 from authapp.settings.providers import Provider
 from authapp.web import method, navigation
-from authapp.web.account.common import done, form_page, go_to, refused_page, typed
+from authapp.web.account.common import Viewer, done, form_page, go_to, refused_page, signed_in, typed
 from authapp.web.account.sign_in import after_sign_in, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
-from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.admin import acting_as, admin_only
 from authapp.web.context import adopt_next, client, requested_next, services
 

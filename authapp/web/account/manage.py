@@ -9,15 +9,16 @@ from authapp.flows.account import links, own_account
 from authapp.flows.sessions import sign_out
 from authapp.web import method
 from authapp.web.account.common import (
+    Viewer,
     after_link,
     done,
     form_page,
     link_token,
     open_link,
     requested_page,
+    signed_in,
     typed,
 )
-from authapp.web.account.viewer import Viewer, signed_in
 from authapp.web.context import client, services, site
 
 # Themes name the endpoints, such as "account.devices.show", so each page stays in its blueprint.

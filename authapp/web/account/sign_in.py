@@ -15,8 +15,7 @@ from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.page_session import redirects
 from authapp.web import method, navigation
-from authapp.web.account.common import done, form_page, go_to, typed
-from authapp.web.account.viewer import Viewer, find_viewer, signed_in
+from authapp.web.account.common import Viewer, done, find_viewer, form_page, go_to, signed_in, typed
 from authapp.web.context import client, requested_next, services, site
 from authapp.web.middleware.request_checks import is_forged
 

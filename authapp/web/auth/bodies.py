@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
 from authapp.domain.passwords import policy
-from authapp.domain.sessions.model import Transport
+from authapp.domain.sessions import Transport
 from authapp.domain.text import MAX_NAME_LENGTH
 from authapp.errors import Refusal
 from authapp.flows.sign_in.pipeline import SessionOptions

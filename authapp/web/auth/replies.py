@@ -7,7 +7,7 @@ from urllib.parse import quote
 from flask import Response
 
 from authapp.domain.public_user import user_json
-from authapp.domain.sessions.model import Session, Transport
+from authapp.domain.sessions import Session, Transport
 from authapp.domain.text import split_list
 from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.flows.sessions.grants import Grant

@@ -8,7 +8,7 @@ from authapp.domain.audit import EventKind
 from authapp.errors import Refusal
 from authapp.flows.account import credentials
 from authapp.flows.core import Authentication, begin
-from authapp.web.account.viewer import signed_in
+from authapp.web.account.common import signed_in
 from authapp.web.context import client, services
 from authapp.web.method import WebMethod
 
