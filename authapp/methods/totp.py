@@ -25,9 +25,8 @@ from authapp.infra.database.connections import metadata, upsert
 from authapp.infra.vault import SealedColumn, Vault
 from authapp.methods import recovery_codes
 from authapp.methods.recovery_codes import pages, routes
-from authapp.web import method, openapi, schemas
+from authapp.web import bodies, method, openapi, schemas
 from authapp.web.account.common import Viewer, done, form_page, signed_in, typed
-from authapp.web.auth import bodies
 from authapp.web.context import bearer_identity, client, services
 from authapp.web.method import WebMethod
 from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from authapp.domain import sessions
+from authapp.domain.sessions import find
 from tests.support.backends import sqlite_only
 from tests.support.devices import EMAIL, outcome, set_cookies
 from tests.support.site import DAY, HOUR
@@ -27,7 +27,7 @@ def last_step(browser):
 
 def sessions(host):
     with host.services.database.read() as connection:
-        return [(each.generation, each.end_reason) for each in sessions.find(connection)]
+        return [(each.generation, each.end_reason) for each in find(connection)]
 
 
 def keys_of(browser):

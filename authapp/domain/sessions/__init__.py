@@ -1,4 +1,4 @@
-"""The sessions table and its queries. A session is one sign-in on one device: a family of refresh tokens, in one row."""
+"""The sessions table and its queries. A session is one sign-in on one device, whose refresh tokens share one row."""
 
 from dataclasses import dataclass
 from enum import StrEnum

@@ -12,8 +12,8 @@ from authapp.infra.clock import rfc3339
 from authapp.methods.passkeys import flows, store
 from authapp.methods.passkeys.webauthn import Assertion, NewCredential
 from authapp.web import openapi
-from authapp.web.auth.bodies import Body, LeadsBack, Name, StartsSession
 from authapp.web.auth.replies import token_response
+from authapp.web.bodies import Body, LeadsBack, Name, StartsSession
 from authapp.web.context import adopt_next, bearer_identity, client, services
 from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content

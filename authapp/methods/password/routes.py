@@ -6,8 +6,7 @@ from flask import Blueprint, Response
 
 from authapp.flows.sign_in import pipeline
 from authapp.methods.password import flows
-from authapp.web import openapi, schemas
-from authapp.web.auth import bodies
+from authapp.web import bodies, openapi, schemas
 from authapp.web.auth.replies import mail_on_its_way, token_response
 from authapp.web.auth.sessions import sign_in_routes
 from authapp.web.context import adopt_next, bearer_identity, client, services

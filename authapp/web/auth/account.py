@@ -7,8 +7,7 @@ from flask import Blueprint, Response, request
 from authapp.domain.public_user import user_json
 from authapp.flows.account import links, own_account
 from authapp.flows.sessions.grants import current_user
-from authapp.web import openapi, schemas
-from authapp.web.auth import bodies
+from authapp.web import bodies, openapi, schemas
 from authapp.web.auth.replies import mail_on_its_way, signed_out
 from authapp.web.context import adopt_next, bearer_identity, client, services
 from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described

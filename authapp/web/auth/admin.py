@@ -18,8 +18,8 @@ from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.lookup import UserFilter
 from authapp.infra.clock import rfc3339
 from authapp.web import openapi, schemas
-from authapp.web.auth.bodies import Email, Name, NewPassword, StrictBody
 from authapp.web.auth.replies import session_json
+from authapp.web.bodies import Email, Name, NewPassword, StrictBody
 from authapp.web.context import client, services, unverified_bearer_token
 from authapp.web.next_urls import checked_next
 from authapp.web.openapi import SERVICE_TOKEN, Answer, Topic, described, parameter

@@ -12,8 +12,7 @@ from authapp.flows.sessions import refresh as flow
 from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.page_session import renewal
-from authapp.web import openapi
-from authapp.web.auth import bodies
+from authapp.web import bodies, openapi
 from authapp.web.auth.replies import signed_out_of, token_response
 from authapp.web.context import Site, bearer_token_if_any, client, site
 from authapp.web.middleware.request_checks import has_body

@@ -10,8 +10,8 @@ from authapp.flows.sessions import sign_out
 from authapp.flows.sessions.browser_cookies import NO_COOKIES
 from authapp.flows.sessions.grants import authenticate
 from authapp.flows.sign_in import pipeline
-from authapp.web import openapi, schemas
-from authapp.web.auth import bodies, gate
+from authapp.web import bodies, openapi, schemas
+from authapp.web.auth import gate
 from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of, token_response
 from authapp.web.context import (
     bearer_identity,

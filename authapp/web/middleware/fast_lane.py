@@ -17,9 +17,9 @@ from werkzeug.exceptions import ClientDisconnected
 from authapp.flows.sessions.grants import authenticate
 from authapp.flows.sessions.refresh import refresh_if_ordinary
 from authapp.infra import logs
-from authapp.web.auth.bodies import Refresh
 from authapp.web.auth.refresh import KEY_LENGTHS, tokens_sent
 from authapp.web.auth.replies import claims_reply, token_reply
+from authapp.web.bodies import Refresh
 from authapp.web.context import Site, bearer_token_in, client_ip
 from authapp.web.middleware.request_checks import FAILURE, has_body, is_forged
 from authapp.web.responses import JsonReply
