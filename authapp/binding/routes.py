@@ -21,7 +21,6 @@ routes = Blueprint("binding", __name__)
 
 _PROVE_PATH = "/auth/binding/prove"
 _SIGNED, _SESSION_ID = "Secure-Session-Response", "Sec-Secure-Session-Id"
-_FOR_BROWSERS = "Browsers call it by themselves, as Device Bound Session Credentials has it."
 
 # For the description of a route that calls `ask_for_proof`.
 ASKED_AGAIN = Answer(
@@ -44,14 +43,16 @@ class BindingInstructions(BaseModel):
 @described(
     Topic.SESSIONS,
     "registerDeviceKey",
-    "Bind a new session to its browser's key",
     {200: Answer("The key is registered, and the proof cookie is set.", BindingInstructions)},
     refusals=["invalid_request"],
     parameters=[parameter(_SIGNED, "header", "The sign-in's offer, signed, with the public key.")],
-    description=_FOR_BROWSERS,
     checks_origin=False,
 )
 def register() -> Response:
+    """Bind a new session to its browser's key.
+
+    Browsers call it by themselves, as Device Bound Session Credentials has it.
+    """
     session_id, proof = keys.register(services(), _header(_SIGNED))
     # The permit stays: from a reply that is cut short, Chrome takes the cookies and keeps no key.
     return _proven(session_id, proof)
@@ -61,17 +62,19 @@ def register() -> Response:
 @described(
     Topic.SESSIONS,
     "proveDevice",
-    "Exchange a signed challenge for a proof cookie",
     {200: Answer("The proof cookie is set, or the session is over.", BindingInstructions)},
     refusals=["signature_required"],
     parameters=[
         parameter(_SESSION_ID, "header", "The session's id."),
         parameter(_SIGNED, "header", "The challenge from `Secure-Session-Challenge`, signed."),
     ],
-    description=_FOR_BROWSERS,
     checks_origin=False,
 )
 def prove() -> Response:
+    """Exchange a signed challenge for a proof cookie.
+
+    Browsers call it by themselves, as Device Bound Session Credentials has it.
+    """
     session_id = _header(_SESSION_ID)
     if not (answer := keys.prove(services(), session_id, _header(_SIGNED))):
         return json_response({"session_identifier": session_id[:64], "continue": False})

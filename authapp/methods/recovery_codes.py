@@ -19,9 +19,9 @@ from authapp.flows.sign_in.pipeline import plain_code
 from authapp.infra.database.connections import metadata
 from authapp.web import schemas
 from authapp.web.account.common import Viewer, form_page, signed_in
-from authapp.web.context import bearer_identity, client, services
+from authapp.web.context import client, services
 from authapp.web.method import WebMethod
-from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
+from authapp.web.openapi import Answer, Topic, described
 from authapp.web.responses import json_response
 
 _COUNT = 10
@@ -96,13 +96,12 @@ class RecoveryCodes(WebMethod):
 @described(
     Topic.SECOND_FACTOR,
     "replaceRecoveryCodes",
-    "Replace the recovery codes",
     {200: Answer("The earlier codes no longer work.", schemas.RecoveryCodes)},
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "mfa_not_set_up"],
 )
-def replace_recovery_codes() -> Response:
-    codes = _replace_own(services(), client(), bearer_identity())
+def replace_recovery_codes(identity: Identity) -> Response:
+    """Replace the recovery codes."""
+    codes = _replace_own(services(), client(), identity)
     return json_response({"recovery_codes": codes})
 
 

@@ -27,9 +27,9 @@ from authapp.methods import recovery_codes
 from authapp.methods.recovery_codes import pages, routes
 from authapp.web import bodies, method, openapi, schemas
 from authapp.web.account.common import Viewer, done, form_page, signed_in, typed
-from authapp.web.context import bearer_identity, client, services
+from authapp.web.context import client, services
 from authapp.web.method import WebMethod
-from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described
+from authapp.web.openapi import Answer, Topic, described
 from authapp.web.responses import json_response, no_content
 
 logger = logging.getLogger(__name__)
@@ -207,54 +207,47 @@ class Totp(WebMethod):
         return Authentication(user, _AMR, recovery_codes=codes) if codes else None
 
 
-_described_with_token = partial(described, Topic.SECOND_FACTOR, credentials=[ACCESS_TOKEN])
+_described = partial(described, Topic.SECOND_FACTOR)
 
 
 @routes.get("/totp")
-@_described_with_token(
-    "getSecondFactor",
-    "See whether an authenticator app is set up",
-    {200: Answer("Its state.", schemas.SecondFactor)},
-)
-def status() -> Response:
-    user_id = bearer_identity().user_id
+@_described("getSecondFactor", {200: Answer("Its state.", schemas.SecondFactor)})
+def status(identity: Identity) -> Response:
+    """See whether an authenticator app is set up."""
+    user_id = identity.user_id
     left = recovery_codes.count_left(services(), user_id)
     return json_response({"enabled": _is_on(services(), user_id), "recovery_codes_left": left or 0})
 
 
 @routes.post("/totp")
-@_described_with_token(
+@_described(
     "enrollSecondFactor",
-    "Begin to set up an authenticator app",
     {200: Answer("A secret, which counts once it is confirmed.", schemas.Enrollment)},
     refusals=["reauthentication_required"],
 )
-def enroll() -> Response:
-    return json_response(asdict(_start_set_up(services(), client(), bearer_identity())))
+def enroll(identity: Identity) -> Response:
+    """Begin to set up an authenticator app."""
+    return json_response(asdict(_start_set_up(services(), client(), identity)))
 
 
 @routes.post("/totp/confirm")
-@_described_with_token(
+@_described(
     "confirmSecondFactor",
-    "Turn the second factor on with a first code",
     {200: Answer("It is on.", schemas.RecoveryCodes)},
-    body=bodies.CodeOnly,
     refusals=["reauthentication_required", openapi.WRONG_CODE, "mfa_not_set_up", "rate_limited"],
 )
-def confirm() -> Response:
-    identity, body = bearer_identity(), bodies.CodeOnly.parse()
+def confirm(identity: Identity, body: bodies.CodeOnly) -> Response:
+    """Turn the second factor on with a first code."""
     return json_response({"recovery_codes": _confirm_set_up(services(), client(), identity, body.code)})
 
 
 @routes.delete("/totp")
-@_described_with_token(
-    "removeSecondFactor",
-    "Turn the second factor off",
-    openapi.DONE,
-    refusals=["reauthentication_required", "forbidden", "last_way_in"],
+@_described(
+    "removeSecondFactor", openapi.DONE, refusals=["reauthentication_required", "forbidden", "last_way_in"]
 )
-def remove() -> Response:
-    credentials.remove_second_factor(services(), client(), bearer_identity(), "totp")
+def remove(identity: Identity) -> Response:
+    """Turn the second factor off."""
+    credentials.remove_second_factor(services(), client(), identity, "totp")
     return no_content()
 
 

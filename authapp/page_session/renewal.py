@@ -31,16 +31,18 @@ _ONWARD = {"Location": header("The next step, the page that asked, or the sign-i
 @described(
     Topic.SESSIONS,
     "showResumePage",
-    "Renew a browser's page cookie, and send it back to its page",
     {
         200: Answer("After a link from another site: a page that moves on by itself.", "text/html"),
         302: Answer("The browser is sent on.", "text/html", _ONWARD),
         303: Answer("The browser is sent back to its page.", "text/html", _ONWARD),
     },
     refusals=["sign_in_required", "rate_limited"],
-    description="For browsers, not programs. A prefetch changes nothing.",
 )
 def renew() -> Response:
+    """Renew a browser's page cookie, and send it back to its page.
+
+    For browsers, not programs. A prefetch changes nothing.
+    """
     if request.method == "HEAD" or navigation.is_prefetch():
         # Browsers throw away a prefetch that failed, and ask again when the link is followed.
         return Response(status=503 if request.method == "GET" else 200, mimetype="text/html")
@@ -69,17 +71,19 @@ def renew() -> Response:
 @described(
     Topic.SESSIONS,
     "resend",
-    "Renew a browser's page cookie, and have it send its form again",
     {
         303: Answer("There is no session.", "text/html", _ONWARD),
         307: Answer("The browser is sent on, with its method and body.", "text/html", _ONWARD),
     },
     refusals=["sign_in_required", "origin_not_allowed", "rate_limited"],
-    description="For browsers, not programs. The body is meant for the page, and is thrown away here.",
     # The body may be of any size, so the view checks the origin itself.
     checks_origin=False,
 )
 def resend() -> Response:
+    """Renew a browser's page cookie, and have it send its form again.
+
+    For browsers, not programs. The body is meant for the page, and is thrown away here.
+    """
     settings = services().settings
     if is_forged(request.environ, settings, allow_listed=False):
         raise refusal_of_forgery(request.environ, settings, is_api=False)

@@ -14,6 +14,7 @@ from authapp.domain.sessions import Transport
 from authapp.domain.text import MAX_NAME_LENGTH
 from authapp.errors import Refusal
 from authapp.flows.sign_in.pipeline import SessionOptions
+from authapp.web.context import adopt_next
 
 # The limits are only published here. Were pydantic to enforce them, a short password would not be `weak_password`.
 Email = Annotated[
@@ -71,6 +72,13 @@ class LeadsBack(Body):
     next: str | None = Field(
         None, description="Where a link that this request mails leads afterwards, as on the sign-in page."
     )
+
+    @classmethod
+    def parse(cls) -> Self:
+        """Read the request, and take this `next` in place of the query's."""
+        body = super().parse()
+        adopt_next(body.next)
+        return body
 
 
 class StartsSession(Body):

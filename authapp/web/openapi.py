@@ -4,14 +4,15 @@ A route is in the document once its view is `@described`. The request checks rea
 """
 
 import functools
+import inspect
 import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from importlib.metadata import version
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from flask import Flask, request
 from pydantic import BaseModel
@@ -20,9 +21,11 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from authapp.errors import REFUSALS, Refusal
 from authapp.settings import Settings
 from authapp.web import schemas
+from authapp.web.bodies import Body
+from authapp.web.context import bearer_identity
 
 Json = dict[str, Any]
-View = TypeVar("View", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # The names of the security schemes.
 ACCESS_TOKEN, REFRESH_COOKIE, METRICS_TOKEN = "accessToken", "refreshCookie", "metricsToken"
@@ -54,44 +57,62 @@ class Answer:
 
 @dataclass(frozen=True, slots=True)
 class Operation:
-    """A route's description, used as a decorator below the route's own, which gives the path and methods."""
+    """A route's description, used as a decorator below the route's own, which gives the path and methods.
+
+    The view says the rest itself. Its docstring is the summary, and then any description. An argument `identity` is
+    given the bearer token's, which is then required. An argument `body` is given the JSON, read as its annotated type.
+    """
 
     topic: Topic
     name: str
-    summary: str
     answers: Mapping[int, Answer]
-    body: type[BaseModel] | None = None
+    # For a view that reads the body itself.
+    body: type[Body] | None = None
     # The security schemes, of which any one will do. None stands for a credential in the body.
     credentials: Sequence[str | None] = ()
     # Error codes besides those that follow from the method, body and credentials, with the status if it is unusual.
     refusals: Sequence[str | tuple[str, int]] = ()
     parameters: Sequence[Json] = ()
-    description: str | None = None
     needs_database: bool = True
     # False for a route that reads no body or cookie and changes nothing, to which a proxy sends others' headers.
     checks_origin: bool = True
     # Refuse a query or body that the route does not take, where ignoring a slip would widen access or damage.
     is_strict: bool = False
+    docstring: str = ""
 
-    def __call__(self, view: View) -> View:
+    def __call__(self, view: Callable[..., T]) -> Callable[..., T]:
+        takes_identity, body = "identity" in view.__annotations__, view.__annotations__.get("body")
+        credentials = [ACCESS_TOKEN] if takes_identity else self.credentials
+        docstring = inspect.getdoc(view) or ""
+        whole = replace(self, credentials=credentials, body=body or self.body, docstring=docstring)
+
         @functools.wraps(view)
-        def strict_view(**arguments: Any) -> Any:
-            self._refuse_what_is_not_taken()
+        def described_view(**arguments: Any) -> T:
+            if whole.is_strict:
+                _refuse_what_is_not_taken(whole)
+            if takes_identity:
+                arguments["identity"] = bearer_identity()
+            if body:
+                arguments["body"] = body.parse()
             return view(**arguments)
 
-        described_view = cast(View, strict_view) if self.is_strict else view
-        described_view.operation = self  # type: ignore[attr-defined]
+        described_view.operation = whole  # type: ignore[attr-defined]
         return described_view
-
-    def _refuse_what_is_not_taken(self) -> None:
-        names = [each["name"] for each in self.parameters if each["in"] == "query"]
-        if request.args.keys() - set(names):
-            raise Refusal("invalid_request", f"The query takes {', '.join(names) or 'nothing'}.")
-        if not self.body and self.checks_origin and request.get_data().strip() not in (b"", b"{}", b"null"):
-            raise Refusal("invalid_request", "This route takes no body.")
 
 
 described = Operation
+
+
+def _refuse_what_is_not_taken(operation: Operation) -> None:
+    names = [each["name"] for each in operation.parameters if each["in"] == "query"]
+    if request.args.keys() - set(names):
+        raise Refusal("invalid_request", f"The query takes {', '.join(names) or 'nothing'}.")
+    if (
+        not operation.body
+        and operation.checks_origin
+        and request.get_data().strip() not in (b"", b"{}", b"null")
+    ):
+        raise Refusal("invalid_request", "This route takes no body.")
 
 
 def operation_of(view: object) -> Operation | None:
@@ -162,7 +183,8 @@ def build_document(app: Flask, settings: Settings, refresh_cookie: str) -> Json:
 
 
 def _operation(operation: Operation, name: str, method: str) -> Json:
-    optional: Json = {"description": operation.description, "parameters": list(operation.parameters)}
+    summary, _, description = operation.docstring.partition("\n\n")
+    optional: Json = {"description": description.replace("\n", " "), "parameters": list(operation.parameters)}
     if body := operation.body:
         is_required = any(each.is_required() for each in body.model_fields.values())
         optional["requestBody"] = {"required": is_required, "content": _content(body)}
@@ -172,7 +194,7 @@ def _operation(operation: Operation, name: str, method: str) -> Json:
     }
     return {
         "operationId": name,
-        "summary": operation.summary,
+        "summary": summary.removesuffix("."),
         "tags": [operation.topic],
         **_without_empty(optional),
         "security": [{scheme: []} if scheme else {} for scheme in operation.credentials],

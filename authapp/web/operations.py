@@ -21,19 +21,20 @@ _KEEP_FIVE_MINUTES = [("Cache-Control", "public, max-age=300")]
 
 
 @blueprint.get("/healthz")
-@_described("getHealth", "Whether the process answers", {200: Answer("It does.", schemas.Health)})
+@_described("getHealth", {200: Answer("It does.", schemas.Health)})
 def healthz() -> Response:
+    """Whether the process answers."""
     return json_response({"status": "ok"})
 
 
 @blueprint.get("/readyz")
 @_described(
     "getReadiness",
-    "Whether the node can serve",
     {200: Answer("It can. Without Redis it is degraded, but everything works.", schemas.Readiness)},
     needs_database=True,
 )
 def readyz() -> Response:
+    """Whether the node can serve."""
     schema.refuse_if_behind(services().database)
     redis = {None: "off", False: "ok", True: "degraded"}[_is_redis_degraded()]
     return json_response({"status": "ok" if redis == "off" else redis, "database": "ok", "redis": redis})
@@ -42,13 +43,15 @@ def readyz() -> Response:
 @blueprint.get("/metrics")
 @_described(
     "getMetrics",
-    "Prometheus metrics",
     {200: Answer("The text exposition format.", "text/plain")},
     credentials=[METRICS_TOKEN],
     refusals=[*openapi.BAD_ACCESS_TOKEN, "not_found"],
-    description="Not found unless METRICS_TOKEN is set.",
 )
 def metrics() -> Response:
+    """Prometheus metrics.
+
+    Not found unless METRICS_TOKEN is set.
+    """
     if not (expected := services().settings.metrics_token):
         raise Refusal("not_found")
     if not hmac.compare_digest(unverified_bearer_token().encode(), expected.encode()):
@@ -62,16 +65,17 @@ def metrics() -> Response:
 @blueprint.get("/.well-known/jwks.json")
 @_described(
     "getKeys",
-    "The public keys that verify access tokens",
     {200: Answer("A JWK set.", schemas.KeySet, {"Cache-Control": header("How long it may be kept.")})},
 )
 def jwks() -> Response:
+    """The public keys that verify access tokens."""
     return json_response(services().access_tokens.jwks, headers=_KEEP_FIVE_MINUTES)
 
 
 @openapi_blueprint.get("/openapi.json")
-@_described("getOpenApi", "This document", {200: Answer("OpenAPI 3.1.", schemas.Document)})
+@_described("getOpenApi", {200: Answer("OpenAPI 3.1.", schemas.Document)})
 def show() -> Response:
+    """This document."""
     kept = current_app.extensions
     if "authapp.openapi" not in kept:
         kept["authapp.openapi"] = openapi.build_document(

@@ -7,6 +7,7 @@ from typing import Any
 from flask import Blueprint, Response
 from pydantic import ConfigDict, Field
 
+from authapp.domain.tokens.access import Identity
 from authapp.flows.sign_in import pipeline
 from authapp.infra.clock import rfc3339
 from authapp.methods.passkeys import flows, store
@@ -14,8 +15,8 @@ from authapp.methods.passkeys.webauthn import Assertion, NewCredential
 from authapp.web import openapi
 from authapp.web.auth.replies import token_response
 from authapp.web.bodies import Body, LeadsBack, Name, StartsSession
-from authapp.web.context import adopt_next, bearer_identity, client, services
-from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, parameter
+from authapp.web.context import client, services
+from authapp.web.openapi import Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
 from authapp.web.schemas import Id, Reply
 
@@ -77,37 +78,28 @@ class Passkeys(Reply):
 routes = Blueprint("passkeys", __name__)
 
 _described = partial(described, Topic.PASSKEYS)
-_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 _OPTIONS = {200: Answer("The options for `navigator.credentials`.", PasskeyOptions)}
 _ID = [parameter("passkey_id", "path", "The passkey's id.")]
 
 
 @routes.post("/login/passkey/options")
-@_described(
-    "getPasskeyLoginOptions",
-    "Begin to sign in with a passkey",
-    _OPTIONS,
-    body=PasskeyStep,
-    refusals=["forbidden", "mfa_token_invalid", "mfa_not_set_up"],
-)
-def login_options() -> Response:
-    return json_response(flows.ask_to_sign_in(services(), PasskeyStep.parse().mfa_token))
+@_described("getPasskeyLoginOptions", _OPTIONS, refusals=["forbidden", "mfa_token_invalid", "mfa_not_set_up"])
+def login_options(body: PasskeyStep) -> Response:
+    """Begin to sign in with a passkey."""
+    return json_response(flows.ask_to_sign_in(services(), body.mfa_token))
 
 
 @routes.post("/login/passkey")
 @_described(
     "loginWithPasskey",
-    "Sign in with a passkey, or finish a sign-in with one",
     {200: openapi.TOKENS},
-    body=PasskeyLogin,
     refusals=[
         *("challenge_invalid", "passkey_invalid", "passkey_unknown", "forbidden", "email_not_verified"),
         *("mfa_token_invalid", "invalid_code", "rate_limited"),
     ],
 )
-def login() -> Response:
-    body = PasskeyLogin.parse()
-    adopt_next(body.next)
+def login(body: PasskeyLogin) -> Response:
+    """Sign in with a passkey, or finish a sign-in with one."""
     fields = {"passkey": body.credential.as_text()}
     if body.mfa_token:
         return token_response(pipeline.finish(services(), client(), body.mfa_token, fields))
@@ -115,93 +107,73 @@ def login() -> Response:
 
 
 @routes.post("/reauthenticate/passkey/options")
-@_described_with_token(
-    "getPasskeyReauthenticationOptions",
-    "Begin to confirm with a passkey",
-    _OPTIONS,
-    refusals=["forbidden", "mfa_not_set_up"],
-)
-def reauthenticate_options() -> Response:
-    return json_response(flows.ask_to_confirm(services(), bearer_identity()))
+@_described("getPasskeyReauthenticationOptions", _OPTIONS, refusals=["forbidden", "mfa_not_set_up"])
+def reauthenticate_options(identity: Identity) -> Response:
+    """Begin to confirm with a passkey."""
+    return json_response(flows.ask_to_confirm(services(), identity))
 
 
 @routes.post("/reauthenticate/passkey")
-@_described_with_token(
+@_described(
     "reauthenticateWithPasskey",
-    "Confirm with a passkey before a sensitive action",
     {200: openapi.TOKENS},
-    body=PasskeyAnswer,
     refusals=["challenge_invalid", ("passkey_invalid", 403), ("passkey_unknown", 403)],
 )
-def reauthenticate() -> Response:
-    identity, body = bearer_identity(), PasskeyAnswer.parse()
+def reauthenticate(identity: Identity, body: PasskeyAnswer) -> Response:
+    """Confirm with a passkey before a sensitive action."""
     fields = {"passkey": body.credential.as_text()}
     return token_response(pipeline.reauthenticate(services(), client(), identity, fields))
 
 
 @routes.get("/passkeys")
-@_described_with_token(
-    "listPasskeys", "List the account's passkeys", {200: Answer("The passkeys.", Passkeys)}
-)
-def list_own() -> Response:
-    held = flows.of_user(services(), bearer_identity().user_id)
+@_described("listPasskeys", {200: Answer("The passkeys.", Passkeys)})
+def list_own(identity: Identity) -> Response:
+    """List the account's passkeys."""
+    held = flows.of_user(services(), identity.user_id)
     return json_response({"passkeys": [_as_json(passkey) for passkey in held]})
 
 
 @routes.post("/passkey-options")
-@_described_with_token(
-    "getNewPasskeyOptions",
-    "Begin to add a passkey",
-    _OPTIONS,
-    body=StartPasskey,
-    refusals=["reauthentication_required", "forbidden", "too_many_passkeys"],
+@_described(
+    "getNewPasskeyOptions", _OPTIONS, refusals=["reauthentication_required", "forbidden", "too_many_passkeys"]
 )
-def add_options() -> Response:
-    identity, body = bearer_identity(), StartPasskey.parse()
+def add_options(identity: Identity, body: StartPasskey) -> Response:
+    """Begin to add a passkey."""
     return json_response(flows.start_adding(services(), client(), identity, body.name))
 
 
 @routes.post("/passkeys")
-@_described_with_token(
+@_described(
     "addPasskey",
-    "Add a passkey",
     {201: Answer("It is added.", AddedPasskey)},
-    body=AddPasskey,
     refusals=[
         *("reauthentication_required", "challenge_invalid", ("passkey_invalid", 403)),
         *("passkey_exists", "too_many_passkeys"),
     ],
 )
-def add() -> Response:
-    identity, body = bearer_identity(), AddPasskey.parse()
+def add(identity: Identity, body: AddPasskey) -> Response:
+    """Add a passkey."""
     passkey, codes = flows.finish_adding(services(), client(), identity, body.credential.as_text(), body.name)
     return json_response(_as_json(passkey) | ({"recovery_codes": codes} if codes else {}), 201)
 
 
 @routes.patch("/passkeys/<passkey_id>")
-@_described_with_token(
-    "renamePasskey",
-    "Rename a passkey",
-    {200: Answer("The passkey.", Passkey)},
-    body=RenamePasskey,
-    refusals=["not_found"],
-    parameters=_ID,
-)
-def rename(passkey_id: str) -> Response:
-    identity, body = bearer_identity(), RenamePasskey.parse()
+@_described("renamePasskey", {200: Answer("The passkey.", Passkey)}, refusals=["not_found"], parameters=_ID)
+def rename(identity: Identity, body: RenamePasskey, passkey_id: str) -> Response:
+    """Rename a passkey."""
     return json_response(_as_json(flows.rename(services(), client(), identity, passkey_id, body.name)))
 
 
 @routes.delete("/passkeys/<passkey_id>")
-@_described_with_token(
+@_described(
     "removePasskey",
-    "Remove a passkey",
     openapi.DONE,
     refusals=["reauthentication_required", "not_found", "last_way_in", "forbidden"],
     parameters=_ID,
 )
-def remove(passkey_id: str) -> Response:
-    flows.remove_own(services(), client(), bearer_identity(), passkey_id)
+def remove(identity: Identity, passkey_id: str) -> Response:
+    """Remove a passkey."""
+    flows.remove_own(services(), client(), identity, passkey_id)
     return no_content()
 
 

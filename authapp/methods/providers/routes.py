@@ -5,11 +5,12 @@ from datetime import datetime
 from flask import Blueprint, Response
 from pydantic import Field
 
+from authapp.domain.tokens.access import Identity
 from authapp.infra.clock import rfc3339
 from authapp.methods.providers import flows
 from authapp.web import openapi
-from authapp.web.context import bearer_identity, client, services
-from authapp.web.openapi import ACCESS_TOKEN, Answer, Topic, described, parameter
+from authapp.web.context import client, services
+from authapp.web.openapi import Answer, Topic, described, parameter
 from authapp.web.responses import json_response, no_content
 from authapp.web.schemas import Id, Reply
 
@@ -45,25 +46,20 @@ class ProviderLinks(Reply):
 @described(
     Topic.SIGNING_IN,
     "listProviders",
-    "List the providers that people can sign in with",
     {200: Answer("In the order of `PROVIDERS`.", Providers)},
     needs_database=False,
 )
 def list_providers() -> Response:
+    """List the providers that people can sign in with."""
     offered = services().settings.providers
     return json_response({"providers": [{"name": each.name, "label": each.label} for each in offered]})
 
 
 @routes.get("/providers/links")
-@described(
-    Topic.ACCOUNT,
-    "listProviderLinks",
-    "List your linked accounts at providers",
-    {200: Answer("The oldest first.", ProviderLinks)},
-    credentials=[ACCESS_TOKEN],
-)
-def list_links() -> Response:
-    held = flows.list_links(services(), bearer_identity().user_id)
+@described(Topic.ACCOUNT, "listProviderLinks", {200: Answer("The oldest first.", ProviderLinks)})
+def list_links(identity: Identity) -> Response:
+    """List your linked accounts at providers."""
+    held = flows.list_links(services(), identity.user_id)
     return json_response({"links": list(map(_as_json, held))})
 
 
@@ -71,14 +67,13 @@ def list_links() -> Response:
 @described(
     Topic.ACCOUNT,
     "unlinkProvider",
-    "Unlink an account at a provider",
     openapi.DONE,
-    credentials=[ACCESS_TOKEN],
     refusals=["reauthentication_required", "not_found", "last_way_in"],
     parameters=[parameter("link_id", "path", "The link's id.")],
 )
-def remove_link(link_id: str) -> Response:
-    flows.unlink(services(), client(), bearer_identity(), link_id)
+def remove_link(identity: Identity, link_id: str) -> Response:
+    """Unlink an account at a provider."""
+    flows.unlink(services(), client(), identity, link_id)
     return no_content()
 
 

@@ -83,7 +83,6 @@ def _require_service_token() -> None:
 @routes.get("/users")
 @_described(
     "listUsers",
-    "List users, in order of email address",
     {200: Answer("One page.", schemas.Users)},
     parameters=[
         parameter("search", "query", "An id or external id, or part of an email address or a name."),
@@ -96,6 +95,7 @@ def _require_service_token() -> None:
     ],
 )
 def list_users() -> Response:
+    """List users, in order of email address."""
     limit = _limit()
     found = lookup.find_users(services(), _filter(), limit=limit + 1)
     following = found[limit - 1].email if len(found) > limit else None
@@ -103,56 +103,50 @@ def list_users() -> Response:
 
 
 @routes.post("/users")
-@_described(
-    "createUser",
-    "Create a user",
-    {201: _USER},
-    body=CreateUser,
-    refusals=["weak_password", "email_taken", "external_id_taken"],
-)
-def create() -> Response:
-    fields = CreateUser.parse().model_dump()
+@_described("createUser", {201: _USER}, refusals=["weak_password", "email_taken", "external_id_taken"])
+def create(body: CreateUser) -> Response:
+    """Create a user."""
+    fields = body.model_dump()
     return json_response(user_json(administer.create_user(services(), _the_app(), **fields)), 201)
 
 
 @routes.get("/users/<user_id>")
-@_described_for_user("getUser", "Read a user", {200: _USER})
+@_described_for_user("getUser", {200: _USER})
 def show(user_id: str) -> Response:
+    """Read a user."""
     return json_response(user_json(lookup.user_with_id(services(), user_id)))
 
 
 @routes.patch("/users/<user_id>")
 @_described_for_user(
-    "updateUser",
-    "Change the fields that are sent: all of them, or none",
-    {200: _USER},
-    body=UpdateUser,
-    refusals=["weak_password", "email_taken", "external_id_taken", "last_admin"],
+    "updateUser", {200: _USER}, refusals=["weak_password", "email_taken", "external_id_taken", "last_admin"]
 )
-def update(user_id: str) -> Response:
-    fields = UpdateUser.parse().model_dump(exclude_unset=True)
+def update(body: UpdateUser, user_id: str) -> Response:
+    """Change the fields that are sent: all of them, or none."""
+    fields = body.model_dump(exclude_unset=True)
     return json_response(user_json(administer.update_user(services(), _the_app(), user_id, fields)))
 
 
 @routes.delete("/users/<user_id>")
-@_described_for_user("deleteUser", "Delete a user", openapi.DONE, refusals=["last_admin", "user_in_use"])
+@_described_for_user("deleteUser", openapi.DONE, refusals=["last_admin", "user_in_use"])
 def delete(user_id: str) -> Response:
+    """Delete a user."""
     administer.delete_user(services(), _the_app(), user_id)
     return no_content()
 
 
 @routes.get("/users/<user_id>/sessions")
-@_described_for_user(
-    "listUserSessions", "List a user's live sessions", {200: Answer("By last use.", schemas.Sessions)}
-)
+@_described_for_user("listUserSessions", {200: Answer("By last use.", schemas.Sessions)})
 def sessions(user_id: str) -> Response:
+    """List a user's live sessions."""
     live = own_account.live_sessions(services(), lookup.user_with_id(services(), user_id).id)
     return json_response({"sessions": [session_json(session, None) for session in live]})
 
 
 @routes.delete("/users/<user_id>/sessions")
-@_described_for_user("endUserSessions", "Sign a user out everywhere", openapi.DONE)
+@_described_for_user("endUserSessions", openapi.DONE)
 def sign_out(user_id: str) -> Response:
+    """Sign a user out everywhere."""
     administer.sign_out_user(services(), _the_app(), user_id)
     return no_content()
 
@@ -160,17 +154,16 @@ def sign_out(user_id: str) -> Response:
 @routes.post("/invitations")
 @_described(
     "inviteUser",
-    "Mail an invitation, in place of any earlier one",
     {201: Answer("The invitation. Its link is in the mail alone.", schemas.Invitation)},
-    body=InviteUser,
     refusals=["email_taken", "rate_limited"],
 )
-def invite_user() -> Response:
-    fields = InviteUser.parse().model_dump()
+def invite_user(body: InviteUser) -> Response:
+    """Mail an invitation, in place of any earlier one."""
+    fields = body.model_dump()
     next_url = checked_next(fields.pop("next"), services().settings)
     sent = invitations.invite(services(), _the_app(), **fields, next_url=next_url)
-    body = {"email": sent.email, "name": sent.name, "roles": sent.roles, "claims": sent.claims}
-    return json_response({**body, "expires_at": rfc3339(sent.expires_at)}, 201)
+    reply = {"email": sent.email, "name": sent.name, "roles": sent.roles, "claims": sent.claims}
+    return json_response({**reply, "expires_at": rfc3339(sent.expires_at)}, 201)
 
 
 def _the_app() -> Operator:

@@ -35,7 +35,6 @@ IDENTITY_HEADERS = {
 @described(
     Topic.SESSIONS,
     "gate",
-    "Check a browser's page cookie, for a proxy",
     {
         200: Answer("The browser may pass.", headers=IDENTITY_HEADERS),
         302: Answer("With `redirect`: where the person has to go.", "text/html"),
@@ -47,11 +46,14 @@ IDENTITY_HEADERS = {
         parameter("X-Original-URI", "header", "The guarded request's path and query. Or `X-Forwarded-Uri`."),
         parameter("X-Original-Method", "header", "Its method. Or `X-Forwarded-Method`."),
     ],
-    description="A 401 has the `Location` to send the person to. It needs `PAGE_COOKIE_PATH=/`.",
     checks_origin=False,
     is_strict=True,
 )
 def gate() -> Response:
+    """Check a browser's page cookie, for a proxy.
+
+    A 401 has the `Location` to send the person to. It needs `PAGE_COOKIE_PATH=/`.
+    """
     method, settings = (original("Method") or "GET").upper(), services().settings
     if may_be_forged_change(request.environ, settings, method):
         return _refuse(refusal_of_forgery(request.environ, settings, is_api=False))

@@ -41,7 +41,6 @@ def tokens_sent(
 @described(
     Topic.SESSIONS,
     "refresh",
-    "Exchange the refresh token for new tokens",
     {200: openapi.TOKENS, 307: ASKED_AGAIN},
     body=bodies.Refresh,
     credentials=[REFRESH_COOKIE, None],
@@ -63,9 +62,12 @@ def tokens_sent(
             maxLength=255,
         )
     ],
-    description="A refresh token works once. Presenting a spent one, other than as a retry, ends its session.",
 )
 def refresh() -> ResponseReturnValue:
+    """Exchange the refresh token for new tokens.
+
+    A refresh token works once. Presenting a spent one, other than as a retry, ends its session.
+    """
     environ, current = request.environ, site()
     if environ.get("QUERY_STRING") and "next" in request.args:
         return renewal.renew()
@@ -85,14 +87,16 @@ def refresh() -> ResponseReturnValue:
 @described(
     Topic.SESSIONS,
     "logoutByRefreshToken",
-    "Sign out without an access token",
     {**openapi.SIGNED_OUT, 307: ASKED_AGAIN},
     body=bodies.RefreshTokenInBody,
     credentials=[REFRESH_COOKIE, None],
     refusals=["refresh_token_invalid", "access_token_expired", *PROOF_REFUSALS],
-    description="It can be repeated.",
 )
 def sign_out_by_refresh_token() -> ResponseReturnValue:
+    """Sign out without an access token.
+
+    It can be repeated.
+    """
     in_body = bodies.RefreshTokenInBody.parse().token() if has_body(request.environ) else None
     jar = site().cookies.jar(request.environ)
     try:

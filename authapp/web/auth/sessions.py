@@ -4,6 +4,7 @@ from functools import partial
 
 from flask import Blueprint, Response, request
 
+from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal
 from authapp.flows.account import own_account
 from authapp.flows.sessions import sign_out
@@ -14,7 +15,6 @@ from authapp.web import bodies, openapi, schemas
 from authapp.web.auth import gate
 from authapp.web.auth.replies import claims_reply, session_json, signed_out, signed_out_of, token_response
 from authapp.web.context import (
-    bearer_identity,
     bearer_token_if_any,
     client,
     services,
@@ -28,7 +28,6 @@ routes = Blueprint("sessions", __name__)
 sign_in_routes = Blueprint("sign_in", __name__)
 
 _described = partial(described, Topic.SESSIONS)
-_described_with_token = partial(_described, credentials=[ACCESS_TOKEN])
 _SESSION_ID = parameter("session_id", "path", "From the list of sessions. Another user's is 404.")
 _IDENTITY_HEADERS = {
     **gate.IDENTITY_HEADERS,
@@ -40,26 +39,27 @@ _IDENTITY_HEADERS = {
 @described(
     Topic.SIGNING_IN,
     "loginWithCode",
-    "Finish a sign-in with the second factor",
     {200: openapi.TOKENS},
-    body=bodies.LoginCode,
     refusals=["mfa_token_invalid", "invalid_code", "rate_limited"],
 )
-def login_with_code() -> Response:
-    body = bodies.LoginCode.parse()
+def login_with_code(body: bodies.LoginCode) -> Response:
+    """Finish a sign-in with the second factor."""
     return token_response(pipeline.finish(services(), client(), body.mfa_token, {"code": body.code}))
 
 
 # Some proxies ask with the method of the request that they are guarding.
 @routes.route("/verify", methods=["GET", "POST", "PUT", "PATCH", "DELETE"])
-@_described_with_token(
+@_described(
     "verify",
-    "Check an access token, and that its session is still live",
     {200: Answer("The token's claims.", schemas.Claims, _IDENTITY_HEADERS)},
-    description="Any method will do, for a proxy that keeps the method of the request that it guards.",
     checks_origin=False,
+    credentials=[ACCESS_TOKEN],
 )
 def verify() -> Response:
+    """Check an access token, and that its session is still live.
+
+    Any method will do, for a proxy that keeps the method of the request that it guards.
+    """
     # Some proxies pass on the query of the request that they guard, which is none of our business.
     is_passed_on = (gate.original("Uri") or "").endswith(f"?{request.query_string.decode('latin-1')}")
     if request.args.keys() & {"role", "roles"} and not is_passed_on:
@@ -70,60 +70,53 @@ def verify() -> Response:
 @routes.post("/logout")
 @_described(
     "logout",
-    "Sign out",
     openapi.SIGNED_OUT,
-    body=bodies.RefreshTokenInBody,
     credentials=[ACCESS_TOKEN, None],
     refusals=[*openapi.BAD_ACCESS_TOKEN, "access_token_expired", "refresh_token_invalid"],
-    description="It can be repeated. An expired access token will do, but for a bound session only from its device.",
 )
-def logout() -> Response:
-    in_body = bodies.RefreshTokenInBody.parse().token()
+def logout(body: bodies.RefreshTokenInBody) -> Response:
+    """Sign out.
+
+    It can be repeated. An expired access token will do, but for a bound session only from its device.
+    """
+    in_body = body.token()
     access_token = bearer_token_if_any() if in_body else unverified_bearer_token()
     ended = sign_out.this_device(services(), client(), access_token, in_body, NO_COOKIES)
     return signed_out_of(ended, sent_in_body=bool(in_body))
 
 
 @routes.post("/logout-all")
-@_described_with_token(
-    "logoutAll", "Sign out everywhere", openapi.SIGNED_OUT, body=bodies.LogoutAll, is_strict=True
-)
-def logout_all() -> Response:
-    identity, body = bearer_identity(), bodies.LogoutAll.parse()
+@_described("logoutAll", openapi.SIGNED_OUT, is_strict=True)
+def logout_all(identity: Identity, body: bodies.LogoutAll) -> Response:
+    """Sign out everywhere."""
     transport = sign_out.everywhere(services(), client(), identity, keep_current=body.keep_current)
     return no_content() if body.keep_current else signed_out(transport)
 
 
 @routes.get("/sessions")
-@_described_with_token(
-    "listSessions", "List the signed-in devices", {200: Answer("The live sessions.", schemas.Sessions)}
-)
-def list_sessions() -> Response:
-    identity = bearer_identity()
+@_described("listSessions", {200: Answer("The live sessions.", schemas.Sessions)})
+def list_sessions(identity: Identity) -> Response:
+    """List the signed-in devices."""
     found = own_account.live_sessions(services(), identity.user_id, identity.session_id)
     return json_response({"sessions": [session_json(session, identity.session_id) for session in found]})
 
 
 @routes.patch("/sessions/<session_id>")
-@_described_with_token(
+@_described(
     "renameSession",
-    "Name a device",
     {200: Answer("The session.", schemas.Session)},
-    body=bodies.RenameDevice,
     refusals=["not_found"],
     parameters=[_SESSION_ID],
 )
-def rename_session(session_id: str) -> Response:
-    identity, body = bearer_identity(), bodies.RenameDevice.parse()
+def rename_session(identity: Identity, body: bodies.RenameDevice, session_id: str) -> Response:
+    """Name a device."""
     session = own_account.rename_device(services(), client(), identity, session_id, body.device_name)
     return json_response(session_json(session, identity.session_id))
 
 
 @routes.delete("/sessions/<session_id>")
-@_described_with_token(
-    "revokeSession", "Sign a device out", openapi.SIGNED_OUT, refusals=["not_found"], parameters=[_SESSION_ID]
-)
-def revoke_session(session_id: str) -> Response:
-    identity = bearer_identity()
+@_described("revokeSession", openapi.SIGNED_OUT, refusals=["not_found"], parameters=[_SESSION_ID])
+def revoke_session(identity: Identity, session_id: str) -> Response:
+    """Sign a device out."""
     transport = sign_out.one_device(services(), client(), identity, session_id)
     return signed_out(transport) if session_id == identity.session_id else no_content()
