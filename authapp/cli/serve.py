@@ -41,6 +41,7 @@ if sys.platform != "win32":
         os.execv(sys.executable, [*command, *gunicorn_options, "authapp:create_app()"])  # noqa: S606
 
 else:
+    from authapp.cli.output import parsed_by
     from authapp.server import waitress_server
 
     def _host_and_port(text: str) -> tuple[str, int]:
@@ -51,7 +52,12 @@ else:
 
     @click.command(context_settings={"ignore_unknown_options": True, "allow_extra_args": True})
     @click.option(
-        "--bind", "-b", type=_host_and_port, multiple=True, metavar="HOST:PORT", help="Listen here instead."
+        "--bind",
+        "-b",
+        type=parsed_by(_host_and_port),
+        multiple=True,
+        metavar="HOST:PORT",
+        help="Listen here instead.",
     )
     @click.option("--threads", type=click.IntRange(1), help="How many requests can run at once.")
     @click.pass_context

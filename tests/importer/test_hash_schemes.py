@@ -91,6 +91,12 @@ def test_hash_that_is_cut_short_is_refused(scheme):
         HASHER.refuse_if_unusable(by_passlib(scheme, "x")[:-3])
 
 
+def test_odd_spelling_that_an_earlier_release_imported_still_works():
+    stored = get_crypt_handler("sha256_crypt").using(rounds=1000).hash("secret").replace("=1000", "=+1000")
+    assert foreign.parse(stored) is None
+    assert HASHER.verify("secret", stored).correct and not HASHER.verify("other", stored).correct
+
+
 def test_firebase_needs_its_secret():
     secret = foreign.FirebaseConfig.parse(FIREBASE_CONFIG).as_text()
     assert_takes_only(f"{FIREBASE} {VAULT.seal(secret)}", "user1password")

@@ -55,6 +55,16 @@ def parse(stored: str) -> ForeignHash | None:
     return _by_passlib(stored)
 
 
+def parse_stored(stored: str) -> ForeignHash | None:
+    """Read a hash that was imported. Release 0.2 also took the odd spellings that passlib forgives."""
+    if (found := parse(stored)) or not stored:
+        return found
+    from passlib.registry import get_crypt_handler
+
+    schemes = [each for each in _PASSLIB_FORMS if get_crypt_handler(each).identify(stored)]
+    return ForeignHash(partial(_passlib_matches, schemes[0], stored)) if schemes else None
+
+
 def load() -> None:
     """Load passlib's schemes now. Raises what a damaged installation would raise at a sign-in."""
     from passlib.registry import get_crypt_handler
@@ -70,17 +80,19 @@ def _by_passlib(stored: str) -> ForeignHash | None:
     return None
 
 
+def _passlib_matches(scheme: str, stored: str, password: bytes) -> bool:
+    # Imported late, so that only a worker that meets such a hash pays for the library.
+    from passlib.registry import get_crypt_handler
+
+    try:
+        return bool(get_crypt_handler(scheme).verify(password, stored))
+    # A password that the scheme cannot have taken, such as one with a NUL.
+    except ValueError:
+        return False
+
+
 def _passlib_hash(scheme: str, stored: str, parts: _Parts) -> ForeignHash:
-    def matches(password: bytes) -> bool:
-        # Imported late, so that only a worker that meets such a hash pays for the library.
-        from passlib.registry import get_crypt_handler
-
-        try:
-            return bool(get_crypt_handler(scheme).verify(password, stored))
-        # A password that the scheme cannot have taken, such as one with a NUL.
-        except ValueError:
-            return False
-
+    matches = partial(_passlib_matches, scheme, stored)
     if scheme == "phpass":
         # "H" stands for 2**19 rounds.
         return ForeignHash(_as_wordpress_does(matches), parts["cost"] <= "H")

@@ -108,7 +108,7 @@ class PasswordHasher:
 
 def _matches_unkeyed(password: bytes, stored: str) -> bool:
     if not (ours := _BCRYPT_HASH.fullmatch(stored)):
-        theirs = foreign.parse(stored)
+        theirs = foreign.parse_stored(stored)
         # HMAC pads its key with NULs, so one added to the password would match, and be rehashed into it.
         return theirs is not None and theirs.matches(password) and not password.endswith(b"\0")
     if stored.startswith(_PREHASHED):
