@@ -4,13 +4,12 @@ gunicorn takes the names that it knows from this module, so an older one passes 
 """
 
 import gc
-import ipaddress
 import os
 import threading
 from typing import Any
 
 import gunicorn
-from gunicorn.http.errors import LimitRequestLine
+from gunicorn.http import message
 
 from authapp.errors import SettingsError
 from authapp.infra.threads import core_for_new_worker, keep_thread_on
@@ -37,21 +36,19 @@ timeout = 60
 forwarder_headers = ""
 # So does the scheme. gunicorn would refuse a request on which two proxies spell theirs differently.
 secure_scheme_headers: dict[str, str] = {}
-# Sibling apps' cookies share the Cookie header, and `next` may hold a long URL.
-limit_request_field_size = limit_request_line = 32 * 1024
+# Sibling apps' cookies share the Cookie header, and `next` may hold a long URL. gunicorn's settings offer nothing
+# between 8 KB and an endless request line, so its ceiling is raised too. Should that name go, the limit is 8 KB again.
+limit_request_field_size = limit_request_line = message.MAX_REQUEST_LINE = 32 * 1024
 control_socket_disable = True
 logger_class = "authapp.server.gunicorn_logger.JsonLogger"
 loglevel = _settings.log_level
 # Workers touch a file to show that they are alive, which on a slow disk would stall them.
 worker_tmp_dir = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # noqa: S108
 
-# gunicorn lowers any higher limit on the request line to this, but 0 turns its limit off.
-_GUNICORNS_LONGEST_LINE = 8190
 _PASSES_ON_UNDERSCORES = gunicorn.version_info < (22,)
 
 # What post_worker_init decides for the worker in this process.
 _core: int | None = None
-_longest_url: int | None = None
 _this_thread = threading.local()
 
 
@@ -63,7 +60,7 @@ def pre_fork(server: Any, worker: Any) -> None:
 
 def post_worker_init(worker: Any) -> None:
     """Start authapp's jobs, and make the choices that depend on which app was loaded."""
-    global _core, _longest_url
+    global _core
     site = _site_of(worker)
     settings: Settings = site.services.settings if site else _settings
     runs_alone = site is not None and not settings.is_mounted
@@ -74,11 +71,6 @@ def post_worker_init(worker: Any) -> None:
     if runs_alone:
         # Or each full garbage collection would walk every imported module, and stop the worker for 100 ms or more.
         gc.freeze()
-    # With its limit off, gunicorn would read an endless line. So it stays on wherever a stranger could send one.
-    is_shielded = settings.trusted_proxies or all(_is_local(each.getsockname()) for each in worker.sockets)
-    if is_shielded and worker.cfg.limit_request_line > _GUNICORNS_LONGEST_LINE:
-        _longest_url = worker.cfg.limit_request_line
-        worker.cfg.set("limit_request_line", 0)
 
 
 def pre_request(_worker: Any, request: Any) -> None:
@@ -86,8 +78,6 @@ def pre_request(_worker: Any, request: Any) -> None:
     if _core is not None and not hasattr(_this_thread, "is_pinned"):
         keep_thread_on(_core)
         _this_thread.is_pinned = True
-    if _longest_url and len(request.uri) > _longest_url:
-        raise LimitRequestLine(len(request.uri), _longest_url)
     if _settings.uses_https:
         request.scheme = "https"
     if _PASSES_ON_UNDERSCORES:
@@ -108,8 +98,3 @@ def worker_exit(_server: Any, worker: Any) -> None:
 def _site_of(worker: Any) -> Any:
     """authapp's part of the worker's app. None for another app, and before one is loaded."""
     return getattr(getattr(worker, "wsgi", None), "extensions", {}).get("authapp")
-
-
-def _is_local(address: object) -> bool:
-    """Whether a listening socket is a Unix socket or on loopback."""
-    return not isinstance(address, tuple) or ipaddress.ip_address(address[0]).is_loopback

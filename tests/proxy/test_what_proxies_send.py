@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import socket
 from urllib.parse import urlencode
 
 import pytest
@@ -95,13 +96,10 @@ def test_url_past_the_limit_is_refused(node):
     assert b"Request Line is too large" in body
 
 
-@pytest.mark.long
-@sqlite_only
-@pytest.mark.parametrize("proxies", [0, 1])
-def test_on_a_public_address_a_long_url_needs_a_proxy(serve, proxies):
-    public = serve(HOST="0.0.0.0", TRUSTED_PROXIES=proxies)
-    assert send_lines(public, "GET", "/readyz?" + "x" * 8000, [])[0] == 200
-    assert (send_lines(public, "GET", "/readyz?" + "x" * 30_000, [])[0] == 200) == bool(proxies)
+def test_url_without_end_is_not_read_to_its_end(node):
+    with socket.create_connection(("127.0.0.1", node.port), timeout=10) as client:
+        client.sendall(b"GET /readyz?" + b"x" * 60_000)
+        assert client.recv(12) in (b"HTTP/1.1 400", b"HTTP/1.1 414")
 
 
 def test_a_header_with_an_underscore_is_dropped(node):

@@ -129,7 +129,7 @@ def test_a_core_that_is_gone_is_no_error():
 def test_the_main_thread_is_never_kept_to_a_core():
     """A sync or gevent worker answers on it, and hashing would have no other cores to go back to."""
     script = (
-        "import os; from authapp.infra import cores; cores.keep_thread_on(min(os.sched_getaffinity(0))); "
+        "import os; from authapp.infra import threads; threads.keep_thread_on(min(os.sched_getaffinity(0))); "
     )
     command = [sys.executable, "-c", script + "print(len(os.sched_getaffinity(0)))"]
     assert int(subprocess.check_output(command, env=environment({}))) == len(os.sched_getaffinity(0))

@@ -130,7 +130,7 @@ class OAuthClient(ABC):
             "code_challenge_method": "S256",
             **self.prompts.get(authorization.purpose, {}),
         }
-        return f"{endpoint}{'&' if '?' in endpoint else '?'}{urlencode(query)}"
+        return f"{endpoint.removesuffix('?')}{'&' if urlsplit(endpoint).query else '?'}{urlencode(query)}"
 
     def identify(
         self, authorization: AuthorizationRequest, redirect_uri: str, code: str, issuer: str | None
