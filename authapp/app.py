@@ -35,7 +35,7 @@ from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.load import SETTING_NAMES
 from authapp.web import account, admin, auth, operations, theme
-from authapp.web.context import Site
+from authapp.web.context import Installation
 from authapp.web.middleware import errors, request_checks
 from authapp.web.middleware.common_headers import CommonHeaders
 from authapp.web.middleware.fast_lane import FastLane
@@ -68,8 +68,8 @@ def build_app(settings: Mapping[str, object] | None, host: Flask | None) -> Flas
     has_own_url = bool(given.get("DATABASE_URL") or given.get("DATABASE_URL_FILE"))
     placement = Placement(loaded, app.config, host.config if host else None, has_own_url)
     services = _build_services(loaded, _connect_database(app, placement), host or app)
-    app.extensions["authapp"] = site = Site(services, Runtime(app, services))
-    _add_web(app, site)
+    app.extensions["authapp"] = installation = Installation(services, Runtime(app, services))
+    _add_web(app, installation)
     return app
 
 
@@ -117,8 +117,8 @@ def _build_services(settings: Settings, database: Database, host: Flask) -> Serv
     )
 
 
-def _add_web(app: Flask, site: Site) -> None:
-    settings = site.services.settings
+def _add_web(app: Flask, installation: Installation) -> None:
+    settings = installation.services.settings
     app.request_class = request_checks.Request
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
@@ -132,4 +132,4 @@ def _add_web(app: Flask, site: Site) -> None:
         app.register_blueprint(blueprint)
     theme.register(app, settings)
     app.extensions["authapp.metrics"] = metrics = Metrics(settings) if settings.metrics_token else None
-    app.wsgi_app = Monitoring(CommonHeaders(FastLane(app, site), settings), settings, metrics)  # type: ignore[method-assign]
+    app.wsgi_app = Monitoring(CommonHeaders(FastLane(app, installation), settings), settings, metrics)  # type: ignore[method-assign]

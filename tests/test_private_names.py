@@ -9,6 +9,7 @@ import inspect
 import re
 import smtplib
 import textwrap
+import types
 
 from tests.support.servers import ROOT
 
@@ -17,24 +18,21 @@ is_private = re.compile(r"_(?!_)\w").match
 
 
 def named_in_strings(tree):
-    """As in `getattr(thing, "_name")` or `vars(thing)["_name"]`."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and re.search(
-            r"(attr|attrgetter|import_module)$", ast.unparse(node.func)
-        ):
-            candidates = node.args
-        else:
-            candidates = [node.slice] if isinstance(node, ast.Subscript) else []
-        for each in candidates:
-            if isinstance(each, ast.Constant) and any(map(is_private, str(each.value).split("."))):
-                yield each.value
+    """As in `getattr(thing, "_name")`. `_thread` is a documented module of the standard library."""
+    texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    return [
+        text
+        for text in map(str, texts)
+        if re.fullmatch(r"([a-z]\w*\.)*_[a-z]\w*", text) and text != "_thread"
+    ]
 
 
-def shared_with_a_base(definition, cls):
+def shared_with_a_base(definition, namespace):
     """The private names in a class's code that also stand in the code of a base class from elsewhere."""
     used = {getattr(node, key, None) for node in ast.walk(definition) for key in ("attr", "name", "id")}
     theirs = set()
-    for base in cls.__mro__[1:]:
+    bases = types.resolve_bases([eval(ast.unparse(each), namespace) for each in definition.bases])
+    for base in (each for direct in bases for each in direct.__mro__):
         if not base.__module__.startswith("authapp"):
             theirs |= set(vars(base))
             for function in filter(inspect.isfunction, vars(base).values()):
@@ -58,11 +56,16 @@ def test_no_subclass_uses_or_overrides_a_private_name_of_its_base():
     found = []
     for path, tree in TREES.items():
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        for node in tree.body:
-            if isinstance(node, ast.ClassDef) and node.bases:
-                cls = getattr(importlib.import_module(module), node.name)
-                found += [(node.name, name) for name in shared_with_a_base(node, cls)]
+        for node in ast.walk(tree):
+            # The one class that exists on Windows alone is a C structure, with no methods.
+            if isinstance(node, ast.ClassDef) and node.bases and node.name != "_SecurityAttributes":
+                namespace = vars(importlib.import_module(module))
+                found += [(node.name, name) for name in shared_with_a_base(node, namespace)]
     assert found == []
+
+
+def test_the_rule_is_waived_nowhere():
+    assert [path for path in TREES if "SLF" in path.read_text()] == []
 
 
 def test_each_way_would_be_seen():
@@ -73,5 +76,5 @@ def test_each_way_would_be_seen():
             return getattr(self._host, "_inner", compat32), self._mine
 
     tree = ast.parse(textwrap.dedent(inspect.getsource(Mine)))
-    assert shared_with_a_base(tree, Mine) == ["_get_socket", "_host"]
+    assert shared_with_a_base(tree.body[0], globals()) == ["_get_socket", "_host"]
     assert [*imported(tree), *named_in_strings(tree)] == ["_policybase", "_inner"]

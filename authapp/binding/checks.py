@@ -48,7 +48,7 @@ def require_device(tx: Transaction, session: Session) -> None:
 
 
 def require_device_for_expired_token(tx: Transaction, session: Session) -> None:
-    """The same for a sign-out with an expired access token. It alarms nobody: an honest app may send no cookies."""
+    """Refuse an expired access token's sign-out without its device. It alarms nobody: an app may send no cookies."""
     services = tx.services
     if services.binding.is_enforced and not _is_from_device(services, tx.client.evidence, session, tx.now):
         raise Refusal("access_token_expired")

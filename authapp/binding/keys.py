@@ -22,7 +22,7 @@ _MALFORMED = (jwt.PyJWTError, LookupError, TypeError, ValueError, RecursionError
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Answer:
+class ProofReply:
     """The answer to a request for a proof."""
 
     challenge: str
@@ -49,7 +49,7 @@ def register(services: Services, signed: str) -> tuple[str, str]:
     return session_id, tickets.proof(session_id, generations[0], now)
 
 
-def prove(services: Services, session_id: str, signed: str) -> Answer | None:
+def prove(services: Services, session_id: str, signed: str) -> ProofReply | None:
     """Exchange a signed challenge for a proof. Returns None if the browser has no more use for its key."""
     tickets, now = services.binding.tickets, clock.now()
     with services.database.read() as connection:
@@ -59,7 +59,7 @@ def prove(services: Services, session_id: str, signed: str) -> Answer | None:
     answered = _signed_text(signed, session.binding_key)
     if not (answered and tickets.is_challenge(answered, session.id, now)):
         logs.trace().binding = "bad_signature" if signed and not answered else "challenged"
-        return Answer(tickets.challenge(session.id, now))
+        return ProofReply(tickets.challenge(session.id, now))
     if session.binding_permit or not session.bound_at:
         # Only now is it plain that the browser kept its key. The permit's cookie is left, since a late reply that
         # cleared it could take away the permit of a newer sign-in.
@@ -67,7 +67,7 @@ def prove(services: Services, session_id: str, signed: str) -> Answer | None:
             sessions.update(connection, session.id, binding_permit=None, bound_at=now)
     logs.trace().binding = "proved"
     proof = tickets.proof(session.id, session.generation, now)
-    return Answer(tickets.challenge(session.id, now, answered), proof)
+    return ProofReply(tickets.challenge(session.id, now, answered), proof)
 
 
 def _key_in(unverified: str) -> str | None:

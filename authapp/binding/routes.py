@@ -12,7 +12,7 @@ from authapp.binding import keys
 from authapp.binding.tickets import PROOF_COOKIE_SECONDS, REGISTER_PATH
 from authapp.errors import Refusal
 from authapp.web import navigation
-from authapp.web.context import services, site
+from authapp.web.context import installation, services
 from authapp.web.cookies import Header
 from authapp.web.openapi import Answer, Topic, described, header, parameter
 from authapp.web.responses import json_response, refusal_response
@@ -86,7 +86,7 @@ def prove() -> Response:
 
 def ask_for_proof() -> Response:
     """Send this request round once more, for the browser to get a fresh proof on the way."""
-    cookies = site().cookies
+    cookies = installation().cookies
     evidence = cookies.evidence(request.environ)
     url = navigation.url_with(proof_asked=evidence.times_asked + 1)
     response = Response(status=307, headers={"Location": url})
@@ -99,7 +99,7 @@ def ask_for_proof() -> Response:
 
 def _proven(session_id: str, proof: str, *more: Header) -> Response:
     """Set the proof cookie, and tell the browser which requests to hold back while it has none."""
-    settings, cookie = services().settings, site().cookies.proof
+    settings, cookie = services().settings, installation().cookies.proof
     # A later rule beats an earlier one.
     rules = [
         ("exclude", "/"),

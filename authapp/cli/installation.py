@@ -18,18 +18,18 @@ from authapp.infra.database import safeguards, schema
 from authapp.infra.database.placement import VERSION_TABLE, Placement, tables_in
 from authapp.settings import load_settings
 from authapp.settings.model import SECRET_NAMES
-from authapp.web.context import Site
+from authapp.web.context import Installation
 
 OPERATOR = Operator(COMMAND_LINE)
 
 
-def open_site(**settings: object) -> Site:
+def open_installation(**settings: object) -> Installation:
     """Build the app with these settings on top of the usual ones, and close its database with the command."""
     # Warnings about the settings are for `serve` and `check` to give, not for every command.
-    site: Site = create_app({"LOG_LEVEL": "error", **settings}).extensions["authapp"]
-    site.services.database.primary_only = False
-    click.get_current_context().call_on_close(site.services.database.engine.dispose)
-    return site
+    installation: Installation = create_app({"LOG_LEVEL": "error", **settings}).extensions["authapp"]
+    installation.services.database.primary_only = False
+    click.get_current_context().call_on_close(installation.services.database.engine.dispose)
+    return installation
 
 
 def open_services(
@@ -47,16 +47,16 @@ def open_services(
 
 
 def _migrated() -> Services:
-    site = open_site()
-    database = site.services.database
+    installation = open_installation()
+    database = installation.services.database
     is_new = schema.is_new(database)
     # What is worth saying is said below, in plain text.
     logging.getLogger("authapp").setLevel(logging.CRITICAL)
-    site.runtime.migrate()
+    installation.runtime.migrate()
     if is_new:
         # Run in the wrong folder, a command would otherwise seem to show that every user is gone.
         say(safeguards.first_start_notice(database), remark=True)
-    return site.services
+    return installation.services
 
 
 def _as_it_is(needs_every_table: bool) -> Services:
@@ -68,7 +68,7 @@ def _as_it_is(needs_every_table: bool) -> Services:
     if is_sqlite and VERSION_TABLE not in tables_in(Path(placement.url().database or "")):
         safeguards.refuse_if_seen_before(placement)
         return _stand_in(secrets)
-    services = open_site(**secrets).services
+    services = open_installation(**secrets).services
     if not schema.is_new(services.database):
         if needs_every_table:
             schema.refuse_if_behind(services.database)
@@ -81,8 +81,8 @@ def _as_it_is(needs_every_table: bool) -> Services:
 def _stand_in(secrets: dict[str, str]) -> Services:
     say("The database has no tables yet, and a dry run makes none.", remark=True)
     folder = click.get_current_context().with_resource(tempfile.TemporaryDirectory())
-    site = open_site(
+    installation = open_installation(
         **secrets, DATA_DIR=folder, DATABASE_URL=f"sqlite:///{folder}/authapp.db", AUTO_MIGRATE=True
     )
-    site.runtime.prepare_database()
-    return site.services
+    installation.runtime.prepare_database()
+    return installation.services

@@ -11,7 +11,7 @@ from dataclasses import asdict
 
 import click
 
-from authapp.cli.installation import open_services, open_site
+from authapp.cli.installation import open_installation, open_services
 from authapp.cli.output import (
     Exit,
     json_option,
@@ -50,7 +50,7 @@ def _findings() -> Iterator[Finding]:
     try:
         # As `serve` reads them, since a command puts a LOG_LEVEL of its own in place of the one that is set.
         yield from _listening(load_settings())
-        yield from check_installation(open_site().services)
+        yield from check_installation(open_installation().services)
     except SettingsError as error:
         yield from (Finding("settings", "failed", problem) for problem in str(error).split("\n"))
 

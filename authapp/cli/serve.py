@@ -15,12 +15,12 @@ from authapp.settings import Settings
 def _prepare(info: ScriptInfo) -> tuple[Flask, Settings]:
     """Migrate before a server starts, so that a problem is told once and in plain text."""
     app = info.load_app()
-    site = app.extensions["authapp"]
-    site.runtime.prepare_database()
-    schema.refuse_if_columns_are_missing(site.services.database)
-    site.services.database.engine.dispose()
-    click.echo(f"Starting authapp at {site.services.settings.public_url}")
-    return app, site.services.settings
+    installation = app.extensions["authapp"]
+    installation.runtime.prepare_database()
+    schema.refuse_if_columns_are_missing(installation.services.database)
+    installation.services.database.engine.dispose()
+    click.echo(f"Starting authapp at {installation.services.settings.public_url}")
+    return app, installation.services.settings
 
 
 if sys.platform != "win32":

@@ -22,7 +22,7 @@ from authapp.infra import clock
 from authapp.page_session import guard
 from authapp.page_session.identity import user_of, with_latest_sign_in
 from authapp.settings import parsers
-from authapp.web.context import bearer_identity, ready_services, site
+from authapp.web.context import bearer_identity, installation, ready_services
 from authapp.web.responses import refusal_response
 
 P = ParamSpec("P")
@@ -66,14 +66,14 @@ def require_sign_in(
 def current_identity() -> Identity:
     """Who this request is from. In a view with no guard, checks the token now and raises Refusal if it is no good."""
     check = guard.current_check()
-    if not (admitted_by := check.credentials.admitted_by):
+    if not (admitted_by := check.identities.admitted_by):
         return _admit_by_token(None, False)
     if not check.public_identity:
         person = guard.by_cookie(check) if admitted_by == "cookie" else guard.by_bearer_token(check)
         with ready_services() as services:
             if not (person and (user := user_of(services, person))):
                 raise Refusal("session_revoked")
-            claimed = with_latest_sign_in(site(), request.environ, person)
+            claimed = with_latest_sign_in(installation(), request.environ, person)
         check.public_identity = _public(claimed, user)
     identity: Identity = check.public_identity
     return identity
@@ -145,7 +145,7 @@ def _admit_by_token(role: str | None, recent: bool | int) -> Identity:
         seconds = services.settings.reauth_window if recent is True else recent
         require_recent_sign_in(claimed.auth_time, seconds, clock.now())
     check = guard.current_check()
-    check.credentials.bearer, check.credentials.admitted_by = claimed, "bearer"
+    check.identities.bearer, check.identities.admitted_by = claimed, "bearer"
     check.public_identity = identity = _public(claimed, claimed)
     return identity
 

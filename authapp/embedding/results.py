@@ -10,7 +10,7 @@ import werkzeug
 from authapp.domain.sessions import Transport
 from authapp.flows.sessions.grants import Grant
 from authapp.web.auth.replies import token_response
-from authapp.web.context import site
+from authapp.web.context import installation
 
 AnyResponse = TypeVar("AnyResponse", bound=werkzeug.Response)
 
@@ -82,7 +82,7 @@ class NewSession:
         """Make a response of your own, such as a redirect, sign the browser in. Returns it."""
         if self._grant.transport is not Transport.COOKIE:
             raise ValueError('A session started with transport="body" has no cookies.')
-        response.headers.extend(site().cookies.granting(self._grant))
+        response.headers.extend(installation().cookies.granting(self._grant))
         return _uncached(response)
 
 

@@ -20,7 +20,7 @@ from authapp.flows.operator.administer import Operator
 from authapp.flows.operator.lookup import UserFilter
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.clock import as_datetime
-from authapp.web.context import client, ready_services, site
+from authapp.web.context import client, installation, ready_services
 from authapp.web.next_urls import checked_next
 
 Check = TypeVar("Check", bound=Callable[[str, str | None], object])
@@ -132,7 +132,7 @@ def before_registration(function: Check) -> Check:
         raise RuntimeError(
             "Call before_registration after authapp.mount(app), inside `with app.app_context():`."
         )
-    site().services.host_app.registration_checks.append(function)
+    installation().services.host_app.registration_checks.append(function)
     return function
 
 

@@ -208,13 +208,13 @@ class Transaction:
             if not self.use_limit_if_free(bucket):
                 return
         # An operator's device and IP address, or their backend's, are not the owner's business.
-        facts: dict[str, str | None] = {"by_admin": "yes"} if self.actor else self.origin()
+        facts: dict[str, str | None] = {"by_admin": "yes"} if self.actor else self.device_and_place()
         if not user.password_hash:
             facts["passwordless"] = "yes"
         vault, recipient = self.services.mail_vault, to or user.email
         mail.add(self.connection, vault, template, recipient, facts | context, user_id=user.id, now=self.now)
 
-    def origin(self) -> dict[str, str | None]:
+    def device_and_place(self) -> dict[str, str | None]:
         """The request's device and place, as variables for a message."""
         ip = self.client.ip
         place = self.services.geoip.locate(ip)

@@ -54,7 +54,7 @@ class Adding:
             del batch, added
 
     def _is_respelt(self, tx: Transaction, user: Facts) -> bool:
-        """Whether another spelling has an account by now, unless that may be a lookalike from the same export."""
+        """Whether an account has been made since the check under another spelling, and not by this very import."""
         return "has_twin" not in user and bool(self._existing.other_spelling(tx.connection, user["email"]))
 
     @contextmanager

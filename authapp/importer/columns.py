@@ -107,7 +107,7 @@ class Choices(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Origin:
+class ColumnSource:
     """The position from which one of our columns is read. A computed one may use `others`, or find them missing."""
 
     label: str
@@ -121,7 +121,7 @@ class Origin:
 class Layout:
     """How the rows with one list of column names are read."""
 
-    origins: dict[str, list[Origin]]
+    origins: dict[str, list[ColumnSource]]
     unread: list[str]
     # The unread columns that the operator has not said to ignore.
     unheeded: list[str]
@@ -163,13 +163,13 @@ def layout_of(names: tuple[str, ...], system: System = UNKNOWN, choices: Choices
 
 def _origins(
     names: Sequence[str], plain: list[str], system: System, choices: Choices
-) -> dict[str, list[Origin]]:
-    origins: dict[str, list[Origin]] = {}
+) -> dict[str, list[ColumnSource]]:
+    origins: dict[str, list[ColumnSource]] = {}
     free = plain.copy()
     for ours, theirs in choices.mapped:
         if (wanted := plain_name(theirs)) in plain:
             at = names.index(theirs) if theirs in names else plain.index(wanted)
-            origins.setdefault(ours, []).append(Origin(names[at], at, is_mapped=True))
+            origins.setdefault(ours, []).append(ColumnSource(names[at], at, is_mapped=True))
             free[at] = ""
     # A first name that the operator has chosen displaces the file's whole name, which would otherwise win.
     settled = {*origins, *(["name"] if "first_name" in origins else [])} - {*ADD_UP}
@@ -183,11 +183,11 @@ def _origins(
     return origins
 
 
-def _origin(source: str | Computed, names: Sequence[str], free: list[str]) -> Origin | None:
+def _origin(source: str | Computed, names: Sequence[str], free: list[str]) -> ColumnSource | None:
     columns, make = ((source,), None) if isinstance(source, str) else (source.columns, source.make)
     at, *others = (free.index(name) if name in free else None for name in map(plain_name, columns))
     label = " and ".join(names[each] for each in (at, *others) if each is not None)
-    return None if at is None else Origin(label, at, tuple(others), make)
+    return None if at is None else ColumnSource(label, at, tuple(others), make)
 
 
 def _paths_to(name: str) -> list[str]:
@@ -195,7 +195,9 @@ def _paths_to(name: str) -> list[str]:
     return list(accumulate(name.split("."), "{}.{}".format))
 
 
-def _given_twice(names: Sequence[str], plain: list[str], origins: dict[str, list[Origin]]) -> str | None:
+def _given_twice(
+    names: Sequence[str], plain: list[str], origins: dict[str, list[ColumnSource]]
+) -> str | None:
     outermost = [each for name, each in zip(names, plain, strict=True) if "." not in name]
     for ours, (origin, *_) in origins.items():
         if ours in _GIVEN_ONCE and outermost.count(plain[origin.at]) > 1:
@@ -203,7 +205,7 @@ def _given_twice(names: Sequence[str], plain: list[str], origins: dict[str, list
     return None
 
 
-def _expiring(origins: list[Origin]) -> list[int]:
+def _expiring(origins: list[ColumnSource]) -> list[int]:
     """The positions of the bans that an expiry ends. It does not end a deletion or a lock beside them."""
     bans = [each for each in origins if "ban" in each.label.lower()]
     if not bans and len(origins) == 1 and not re.search("del|remov|deactiv", origins[0].label.lower()):

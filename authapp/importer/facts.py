@@ -13,7 +13,7 @@ from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.text import clean_external_id
 from authapp.errors import AuthappError, Refusal
 from authapp.importer import Options, dates, values, warning_signs
-from authapp.importer.columns import ADD_UP, Incomplete, Layout, Origin
+from authapp.importer.columns import ADD_UP, ColumnSource, Incomplete, Layout
 from authapp.importer.rows import Row, from_json
 from authapp.importer.warning_signs import FACTOR_KIND, FACTOR_SIGNS, Sign
 from authapp.infra.vault import Vault
@@ -67,7 +67,7 @@ class Reading:
     """A row under one layout, with the facts and the problems that have been found in it."""
 
     def __init__(self, row: Row, layout: Layout, *, is_user: bool = True) -> None:
-        """A row that is not a user only adds to one, by their id."""
+        """Find each of our columns in the row. With `is_user` false, the row only adds to the user with its id."""
         self.row, self.layout, self.is_user = row, layout, is_user
         self.facts: Facts = {}
         self.problems = [layout.problem] if layout.problem else []
@@ -87,7 +87,7 @@ class Reading:
         """The file's name for one of our columns."""
         return self.layout.origins[column][0].label
 
-    def _computed(self, column: str, origin: Origin, make: Callable[..., object]) -> object:
+    def _computed(self, column: str, origin: ColumnSource, make: Callable[..., object]) -> object:
         try:
             made = make(*(None if at is None else self.row.cells[at] for at in (origin.at, *origin.others)))
         except Refusal as refusal:
@@ -375,7 +375,7 @@ def column_with_factor(row: Row, layout: Layout) -> str | None:
 
 
 def drop_misplaced_verification(row: Row, usual: Layout, reading: Reading) -> None:
-    """Hold a file's verification to its usual column of email addresses, if the operator has chosen another."""
+    """Drop `email_verified` if the operator has chosen another column of email addresses than the one it is about."""
     facts, origins = reading.facts, reading.layout.origins
     if facts.get("email_verified") and "email" in facts and not origins["email_verified"][0].is_mapped:
         vouched = Reading(row, usual).given.get("email")

@@ -454,7 +454,7 @@ def _keycloak_link(data: dict[str, Any], secret: dict[str, Any]) -> str:
 
 
 def _keycloak_has_factor(credentials: object) -> bool | None:
-    """True, or else None, which leaves the answer to `totp`: not every export lists the credentials."""
+    """Whether a credential is a second factor. None if not, since an export may leave them out and say so in `totp`."""
     kinds = (values.word(each["type"]) for each in from_json(credentials or []))
     return not all(map(_NOT_A_FACTOR.fullmatch, kinds)) or None
 

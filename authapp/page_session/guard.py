@@ -29,21 +29,21 @@ from authapp.page_session.identity import (
 )
 from authapp.settings.origins import covers
 from authapp.web import navigation
-from authapp.web.context import ready_services, services, site
+from authapp.web.context import installation, ready_services, services
 from authapp.web.middleware.request_checks import may_be_forged_change, refusal_of_forgery
 from authapp.web.responses import refusal_response
 
 # An attribute of the request, and keys of its environ. Never `g`, which can outlive a request, and would hand its
 # user to the next.
 _CHECK = "authapp_check"
-_CREDENTIALS, _CACHE_CONTROL, _FINISHED = "authapp.credentials", "authapp.cache_control", "authapp.finished"
+_IDENTITIES, _CACHE_CONTROL, _FINISHED = "authapp.identities", "authapp.cache_control", "authapp.finished"
 _RECHECK_SECONDS = 1
 # No-store for someone who is signed in, or the Back button would show the page after a sign-out.
 _NOT_STORED, _PRIVATE = "private, no-store", "private, no-cache"
 
 
 @dataclass(slots=True, repr=False)
-class Credentials:
+class Identities:
     """Whom the cookie and the bearer token were found to stand for. They stay in the environ of a connection."""
 
     # An environ that was copied for a subrequest may have been given other headers.
@@ -58,7 +58,7 @@ class Check:
     """What one check of the credentials has found so far. It stays on the request object."""
 
     environ: WSGIEnvironment
-    credentials: Credentials
+    identities: Identities
     began_at: float
     is_first: bool
     # By "cookie" or "bearer", once that has been looked up.
@@ -91,7 +91,7 @@ def turn_away(role: str | None, recent: bool | int) -> Response | None:
         if refusal.status == 403:
             raise Forbidden(refusal.message) from refusal
         raise ServiceUnavailable(refusal.message, retry_after=refusal.retry_after) from refusal
-    check.credentials.admitted_by, check.public_identity = "cookie", None
+    check.identities.admitted_by, check.public_identity = "cookie", None
     return None
 
 
@@ -101,7 +101,7 @@ def _detour() -> Response:
         raise SettingsError(
             f"PAGE_COOKIE_PATH is {path}, so the page cookie never reaches this view. Set it to /."
         )
-    if site().cookies.may_have_session(request.environ):
+    if installation().cookies.may_have_session(request.environ):
         navigation.discard_body()
     with ready_services():
         return redirects.detour(on_account_page=False)
@@ -109,11 +109,11 @@ def _detour() -> Response:
 
 def _is_recent(person: SignedIn, recent: bool | int) -> bool:
     seconds = services().settings.reauth_window if recent is True else recent
-    return clock.now() - with_latest_sign_in(site(), request.environ, person).auth_time <= seconds
+    return clock.now() - with_latest_sign_in(installation(), request.environ, person).auth_time <= seconds
 
 
 def _is_forged(environ: WSGIEnvironment) -> bool:
-    return may_be_forged_change(environ, site().services.settings, environ["REQUEST_METHOD"])
+    return may_be_forged_change(environ, installation().services.settings, environ["REQUEST_METHOD"])
 
 
 def _cookie_reaches_here() -> bool:
@@ -128,10 +128,10 @@ def current_check() -> Check:
         return check
     environ = request.environ
     headers = environ.get("HTTP_COOKIE"), environ.get("HTTP_AUTHORIZATION")
-    earlier = environ.get(_CREDENTIALS)
+    earlier = environ.get(_IDENTITIES)
     if is_first := not earlier or earlier.headers != headers:
-        environ[_CREDENTIALS] = Credentials(headers)
-    check = Check(environ, environ[_CREDENTIALS], now, is_first)
+        environ[_IDENTITIES] = Identities(headers)
+    check = Check(environ, environ[_IDENTITIES], now, is_first)
     setattr(request, _CHECK, check)
     return check
 
@@ -149,13 +149,15 @@ def _is_socket_io_event() -> bool:
 def by_cookie(check: Check) -> SignedIn | None:
     """Whom the page cookie stands for. Raises Refusal in an outage."""
     if not (person := check.found.get("cookie")):
-        environ, known = check.environ, check.credentials.cookie
+        environ, known = check.environ, check.identities.cookie
         with ready_services() as ready:
             person = (
-                from_database(ready, known, live_at=clock.now()) if known else find_signed_in(site(), environ)
+                from_database(ready, known, live_at=clock.now())
+                if known
+                else find_signed_in(installation(), environ)
             )
         if person:
-            check.credentials.cookie = person.identity
+            check.identities.cookie = person.identity
         check.found["cookie"] = person
         environ[_CACHE_CONTROL] = _NOT_STORED if person else _PRIVATE
     return person
@@ -163,7 +165,7 @@ def by_cookie(check: Check) -> SignedIn | None:
 
 def by_bearer_token(check: Check) -> SignedIn | None:
     """Whom `require_sign_in` let in. It costs a query, so it waits until someone asks."""
-    if "bearer" not in check.found and (claimed := check.credentials.bearer):
+    if "bearer" not in check.found and (claimed := check.identities.bearer):
         with ready_services() as ready:
             if check.is_first:
                 user = current_user(ready, claimed)
@@ -176,7 +178,7 @@ def by_bearer_token(check: Check) -> SignedIn | None:
 def whoever_is_signed_in() -> SignedIn | None:
     """Whom a guard let in, or else the cookie's user. An outage or a forged request leaves a page anonymous."""
     check = current_check()
-    if check.credentials.admitted_by == "bearer":
+    if check.identities.admitted_by == "bearer":
         return by_bearer_token(check)
     if "cookie" not in check.found:
         try:
@@ -197,7 +199,7 @@ def _renew_if_possible() -> None:
         return
     with ready_services():
         session_id = redirects.renewable_session_id()
-    if session_id and session_id not in site().cookies.not_renewed.read(request.environ):
+    if session_id and session_id not in installation().cookies.not_renewed.read(request.environ):
         url = redirects.renewal_url(navigation.requested_url(), optional=True)
         after_this_request(partial(_redirect_instead, url))
 
@@ -222,7 +224,7 @@ def keep_from_caches(_sender: object, response: Response, **_more: object) -> No
     if default := environ.get(_CACHE_CONTROL):
         _made_private(response, default)
     # A generator may yet ask, when the headers have gone.
-    elif _is_generated(response) and site().cookies.access.read(environ):
+    elif _is_generated(response) and installation().cookies.access.read(environ):
         _made_private(response, _NOT_STORED)
 
 
@@ -246,7 +248,7 @@ def _made_private(response: Response, default: str) -> Response:
 
 def note_socket_user(_error: object) -> None:
     """Look a new Socket.IO connection's user up at teardown, as its cookie may expire before an event asks."""
-    if _is_socket_io_event() and _CREDENTIALS not in request.environ:
+    if _is_socket_io_event() and _IDENTITIES not in request.environ:
         whoever_is_signed_in()
 
 

@@ -19,7 +19,7 @@ from authapp.flows.core import Services
 from authapp.flows.sessions import browser_cookies, grants
 from authapp.infra import clock
 from authapp.page_session import page_tokens, redirects
-from authapp.web.context import Site
+from authapp.web.context import Installation
 
 
 @dataclass(slots=True, repr=False)
@@ -32,9 +32,11 @@ class SignedIn:
     user: User | None = None
 
 
-def find_signed_in(site: Site, environ: WSGIEnvironment, *, on_account_page: bool = False) -> SignedIn | None:
+def find_signed_in(
+    installation: Installation, environ: WSGIEnvironment, *, on_account_page: bool = False
+) -> SignedIn | None:
     """Whom the request's page cookie stands for. With Redis, that costs one round trip and no SQL."""
-    services, cookies = site.services, site.cookies
+    services, cookies = installation.services, installation.cookies
     found = _by_page_tokens(services, cookies.access.read(environ))
     if not found and on_account_page:
         # Version 0.1 put an access token in the page cookie.
@@ -57,7 +59,7 @@ def find_signed_in(site: Site, environ: WSGIEnvironment, *, on_account_page: boo
 
 
 def _by_page_tokens(services: Services, unverified: list[str]) -> list[SignedIn]:
-    """One for each token that is good and whose session is live, the newest first."""
+    """Whom each good page token of a live session stands for, the newest first."""
     now, found = clock.now(), []
     tokens = [token for text in unverified if (token := services.page_tokens.verify(text, now))]
     for token in sorted(tokens, key=lambda token: -token.issued_at):
@@ -91,8 +93,8 @@ def user_of(services: Services, person: SignedIn) -> User | None:
     return person.user if person.user and person.user.is_active else None
 
 
-def with_latest_sign_in(site: Site, environ: WSGIEnvironment, person: SignedIn) -> Identity:
+def with_latest_sign_in(installation: Installation, environ: WSGIEnvironment, person: SignedIn) -> Identity:
     """The identity, with the `auth_time` and `amr` of the browser's latest re-authentication."""
     return grants.identity_after_reauth(
-        site.services, site.cookies.reauth_token.read(environ), person.identity
+        installation.services, installation.cookies.reauth_token.read(environ), person.identity
     )

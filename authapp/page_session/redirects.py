@@ -19,7 +19,7 @@ from authapp.domain import ids, sessions
 from authapp.errors import Refusal
 from authapp.infra import clock
 from authapp.web import navigation
-from authapp.web.context import device_id_in, requested_next, services, site
+from authapp.web.context import device_id_in, installation, requested_next, services
 from authapp.web.cookies import Cookies, Header
 from authapp.web.responses import refusal_response
 
@@ -81,15 +81,15 @@ def login_url(next_url: str | None) -> str:
 
 
 def renewal_url(target: str, *, optional: bool = False) -> str:
-    """Renews, and leads on to `target`. With `optional` it does so even if it fails, and does not ask to sign in."""
-    seen = stamp_in(site().cookies, request.environ)
+    """The URL that renews and leads on to `target`. With `optional` it leads on even if renewing fails."""
+    seen = stamp_in(installation().cookies, request.environ)
     return own_url("/auth/refresh", next=target, seen=seen, optional=1 if optional else None)
 
 
 def resend_url(target: str, *, on_account_page: bool = False) -> str:
-    """The same for a 307, which repeats the method and the body. Nodes of version 0.1 know only the first path."""
+    """The URL that renews and has a form sent again, by 307s. Nodes of version 0.1 know only the first path."""
     path = "/auth/refresh" if on_account_page else "/auth/refresh/resend"
-    return own_url(path, next=target, resend=1, seen=stamp_in(site().cookies, request.environ))
+    return own_url(path, next=target, resend=1, seen=stamp_in(installation().cookies, request.environ))
 
 
 def browser_is_signed_in() -> bool:
@@ -98,7 +98,7 @@ def browser_is_signed_in() -> bool:
 
 def renewable_session_id() -> str | None:
     """The live session that this browser's other cookies point to. They prove nothing about who is asking."""
-    current, environ = site(), request.environ
+    current, environ = installation(), request.environ
     device_id = device_id_in(current, environ)
     named = current.cookies.session.read(environ) if current.cookies.session else []
     if not (device_id or named):
@@ -122,4 +122,6 @@ def renewals_in_a_row(stamp: str) -> int:
 
 
 def new_stamp(count: int) -> Header:
-    return site().cookies.renewed.set(f"{count}.{int(clock.now())}.{secrets.token_hex(4)}", _STAMP_SECONDS)
+    return installation().cookies.renewed.set(
+        f"{count}.{int(clock.now())}.{secrets.token_hex(4)}", _STAMP_SECONDS
+    )

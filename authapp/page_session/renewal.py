@@ -18,7 +18,7 @@ from authapp.infra import logs
 from authapp.page_session import redirects
 from authapp.page_session.redirects import NO_STAMP, destination, new_stamp, renewals_in_a_row
 from authapp.web import navigation
-from authapp.web.context import client, requested_next, services, site
+from authapp.web.context import client, installation, requested_next, services
 from authapp.web.cookies import Header
 from authapp.web.middleware.request_checks import is_forged, refusal_of_forgery
 from authapp.web.openapi import Answer, Topic, described, header
@@ -46,7 +46,7 @@ def renew() -> Response:
     if request.method == "HEAD" or navigation.is_prefetch():
         # Browsers throw away a prefetch that failed, and ask again when the link is followed.
         return Response(status=503 if request.method == "GET" else 200, mimetype="text/html")
-    cookies, args = site().cookies, request.args
+    cookies, args = installation().cookies, request.args
     jar, stamp = cookies.jar(request.environ), redirects.stamp_in(cookies, request.environ)
     if not jar.refresh_tokens:
         if _cookie_may_be_withheld():
@@ -87,13 +87,13 @@ def resend() -> Response:
     settings = services().settings
     if is_forged(request.environ, settings, allow_listed=False):
         raise refusal_of_forgery(request.environ, settings, is_api=False)
-    if site().cookies.device_ids(request.environ):
+    if installation().cookies.device_ids(request.environ):
         navigation.discard_body()
     return renew()
 
 
 def _rotate(jar: CookieJar, stamp: str) -> Response:
-    cookies, args = site().cookies, request.args
+    cookies, args = installation().cookies, request.args
     can_ask_script = "asked" not in args and (navigation.only_reads() or "resend" in args)
     try:
         grant = refresh.refresh(services(), client(), None, jar, None, can_ask_script=can_ask_script)
@@ -132,7 +132,7 @@ def _give_up(cookies: list[Header]) -> Response:
     if "optional" not in request.args:
         return _with(redirects.to_login(_page_to_return_to()), cookies)
     if session_id := redirects.renewable_session_id():
-        cookies = [*cookies, site().cookies.giving_up(session_id)]
+        cookies = [*cookies, installation().cookies.giving_up(session_id)]
     return _go_back(cookies)
 
 

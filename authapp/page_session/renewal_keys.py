@@ -24,7 +24,7 @@ def digests(in_header: str | None, in_cookies: Iterable[str]) -> str | None:
 
 
 def matched(session: Session, presented: PresentedToken) -> PresentedToken:
-    """Give a token the row's whole set of keys if it came with one of them, so that the two compare as equal."""
+    """`presented`, with the session's stored keys in place of its own if the two share one, so that they are equal."""
     stored, sent = session.idempotency_digest or "", presented.idempotency_digest or ""
     shared = set(stored.split()) & set(sent.split()) - {_NO_HEADER}
     return replace(presented, idempotency_digest=stored) if shared else presented

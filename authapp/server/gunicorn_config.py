@@ -61,11 +61,11 @@ def pre_fork(server: Any, worker: Any) -> None:
 def post_worker_init(worker: Any) -> None:
     """Start authapp's jobs, and make the choices that depend on which app was loaded."""
     global _core
-    site = _site_of(worker)
-    settings: Settings = site.services.settings if site else _settings
-    runs_alone = site is not None and not settings.is_mounted
-    if site:
-        site.runtime.start_if_possible()
+    installation = _installation_of(worker)
+    settings: Settings = installation.services.settings if installation else _settings
+    runs_alone = installation is not None and not settings.is_mounted
+    if installation:
+        installation.runtime.start_if_possible()
     if settings.pin_workers or (settings.pin_workers is None and runs_alone and not cpu_quota()):
         _core = getattr(worker, "authapp_core", None)
     if runs_alone:
@@ -91,10 +91,10 @@ def pre_request(_worker: Any, request: Any) -> None:
 
 
 def worker_exit(_server: Any, worker: Any) -> None:
-    if site := _site_of(worker):
-        site.runtime.stop()
+    if installation := _installation_of(worker):
+        installation.runtime.stop()
 
 
-def _site_of(worker: Any) -> Any:
+def _installation_of(worker: Any) -> Any:
     """authapp's part of the worker's app. None for another app, and before one is loaded."""
     return getattr(getattr(worker, "wsgi", None), "extensions", {}).get("authapp")

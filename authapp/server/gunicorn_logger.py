@@ -19,7 +19,7 @@ class JsonLogger(glogging.Logger):  # type: ignore[misc]
 
 
 def _leave_out_the_request(record: logging.LogRecord) -> bool:
-    """A request line may hold a link's token, and a malformed header a bearer token."""
+    """Cut the request out of gunicorn's message, since its line or a malformed header may hold a token."""
     message = str(record.msg)
     if message.startswith("Invalid request from"):
         record.msg, record.args = f"{message.partition(': ')[0]}: {type(sys.exception()).__name__}", ()

@@ -21,8 +21,8 @@ _MAX_BODY_BYTES = 512 * 1024
 
 def serve(app: Flask, addresses: Sequence[tuple[str, int]], threads: int | None = None) -> None:
     """Listen on each host and port, and run the background jobs, until Ctrl-C or Ctrl-Break."""
-    site = app.extensions["authapp"]
-    settings = site.services.settings
+    installation = app.extensions["authapp"]
+    settings = installation.services.settings
     _log_as_json(settings.log_level)
     server = waitress.create_server(
         app,
@@ -39,12 +39,12 @@ def serve(app: Flask, addresses: Sequence[tuple[str, int]], threads: int | None 
         if number.name in ("SIGTERM", "SIGBREAK"):
             signal.signal(number, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
-        site.runtime.start_if_possible()
+        installation.runtime.start_if_possible()
         # Or each full garbage collection would walk every imported module.
         gc.freeze()
         # Once interrupted, it gives the requests that are running five seconds to finish.
         server.run()
-    site.runtime.stop()
+    installation.runtime.stop()
 
 
 def _listen(host: str, port: int) -> socket.socket:

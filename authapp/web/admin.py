@@ -26,7 +26,7 @@ from authapp.flows.operator.overview import DAY_SECONDS
 from authapp.flows.sessions import sign_out_everyone
 from authapp.web import method
 from authapp.web.account.common import Viewer, done, form_page, refused_page, requested_page, signed_in, typed
-from authapp.web.context import client, services, site
+from authapp.web.context import client, installation, services
 
 P = ParamSpec("P")
 
@@ -267,7 +267,7 @@ def sign_out_all_users(viewer: Viewer) -> ResponseReturnValue:
             return done("admin.overview", "sign_out_everyone")
         # The batches may reach this session minutes after its cookies are gone, or may have ended it already.
         administer.sign_out_session(services(), replace(operator, session_id=None), own)
-        return done("account.sign_in.login", "signed_out", site().cookies.signing_out())
+        return done("account.sign_in.login", "signed_out", installation().cookies.signing_out())
 
     viewer.require_recent_sign_in()
     return form_page("admin/sign_out_everyone.html", submit)

@@ -29,7 +29,7 @@ _MAX_IP = 64
 _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 
 
-class Site:
+class Installation:
     """One installation, kept in `app.extensions["authapp"]`."""
 
     def __init__(self, services: Services, runtime: Runtime) -> None:
@@ -38,16 +38,16 @@ class Site:
         self.cookies = Cookies(services.settings, services.binding.offer)
 
 
-def site() -> Site:
+def installation() -> Installation:
     try:
-        found: Site = current_app.extensions["authapp"]
+        found: Installation = current_app.extensions["authapp"]
     except KeyError:
         raise RuntimeError("This app has no authapp. Call authapp.mount(app) first.") from None
     return found
 
 
 def services() -> Services:
-    return site().services
+    return installation().services
 
 
 @contextmanager
@@ -56,7 +56,7 @@ def ready_services() -> Iterator[Services]:
 
     An outage leaves as a Refusal, so that the host never takes it for a fault of its own database.
     """
-    current = site()
+    current = installation()
     try:
         if has_request_context():
             current.runtime.start()
@@ -70,7 +70,7 @@ def ready_services() -> Iterator[Services]:
 
 def client() -> Client:
     """Describe this request for a flow."""
-    current, environ = site(), request.environ
+    current, environ = installation(), request.environ
     found = Client(
         ip=client_ip(environ, current.services.settings.trusted_proxies),
         user_agent=environ.get("HTTP_USER_AGENT", "")[:MAX_USER_AGENT_LENGTH],
@@ -92,7 +92,7 @@ def client() -> Client:
     return found
 
 
-def device_id_in(current: Site, environ: WSGIEnvironment) -> str | None:
+def device_id_in(current: Installation, environ: WSGIEnvironment) -> str | None:
     device_ids = current.cookies.device_ids(environ)
     if len(device_ids) < 2:
         return device_ids[0] if device_ids else None

@@ -9,7 +9,7 @@ from authapp.binding.incidents import share_for_metrics
 from authapp.errors import Refusal
 from authapp.infra.database import schema
 from authapp.web import openapi, schemas
-from authapp.web.context import services, site, unverified_bearer_token
+from authapp.web.context import installation, services, unverified_bearer_token
 from authapp.web.openapi import METRICS_TOKEN, Answer, Topic, described, header
 from authapp.web.responses import json_response
 
@@ -79,7 +79,7 @@ def show() -> Response:
     kept = current_app.extensions
     if "authapp.openapi" not in kept:
         kept["authapp.openapi"] = openapi.build_document(
-            current_app, services().settings, site().cookies.refresh.name
+            current_app, services().settings, installation().cookies.refresh.name
         )
     return json_response(kept["authapp.openapi"], headers=_KEEP_FIVE_MINUTES)
 

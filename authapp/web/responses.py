@@ -45,9 +45,6 @@ def refusal_headers(refusal: Refusal) -> list[Header]:
     """The headers of a refusal, which is also noted for the access log and the metrics."""
     logs.trace().refusal = refusal.code
     if refusal.status == 401:
-        sent_no_token = refusal.code.endswith("_missing") or refusal.code in (
-            "invalid_credentials",
-            "invalid_code",
-        )
+        sent_no_token = refusal.code.endswith(("missing", "invalid_credentials", "invalid_code"))
         return [("WWW-Authenticate", "Bearer" if sent_no_token else 'Bearer error="invalid_token"')]
     return [("Retry-After", str(refusal.retry_after))] if refusal.retry_after else []

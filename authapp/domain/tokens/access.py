@@ -174,7 +174,7 @@ class AccessTokenCodec:
 
 
 def _require_canonical(signature: str) -> None:
-    """PyJWT forgives padding, and some versions stray characters, which would give one token many spellings."""
+    """Refuse a signature with padding or stray characters. PyJWT forgives those, so one token would have many forms."""
     if base64.urlsafe_b64encode(base64.urlsafe_b64decode(f"{signature}==")).decode().rstrip("=") != signature:
         raise ValueError("not the signature's one spelling")
 

@@ -117,7 +117,7 @@ def session_after_reauth(services: Services, reauth_tokens: Sequence[str], info:
 
 
 def identity_after_reauth(services: Services, reauth_tokens: Sequence[str], identity: Identity) -> Identity:
-    """The same for a page's identity, whose cookie may come from a refresh that was already under way."""
+    """`identity` as of the latest re-authentication. Its page cookie may come from a refresh that began earlier."""
     found = _latest_reauth(services, reauth_tokens, identity.session_id, identity.auth_time)
     return replace(identity, auth_time=found[0], amr=split_list(found[1])) if found else identity
 

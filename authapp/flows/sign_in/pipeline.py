@@ -177,7 +177,7 @@ def start_session(
     was_known = devices.remember(tx.connection, user.id, tx.client, tx.now)
     if alert and user.last_sign_in_at and not was_known:
         # The message names the device even when it is the app that starts the session.
-        tx.send_mail("new_device", user, **tx.origin())
+        tx.send_mail("new_device", user, **tx.device_and_place())
     users.note_sign_in(tx.connection, user.id, tx.now)
 
     granted = grant(tx.services, user, info_of(session), options.transport, token, tx.now)

@@ -259,10 +259,10 @@ def lock(connection: sa.Connection, name: str) -> None:
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.literal(key, sa.BigInteger))))
 
 
-def storable(connection: sa.Connection, guesses: Iterable[str]) -> list[str]:
-    """The guesses that can be looked for. A database in a narrow encoding refuses a character that it lacks."""
+def storable(connection: sa.Connection, texts: Iterable[str]) -> list[str]:
+    """Leave out any text that the database cannot hold. One in a narrow encoding refuses a character that it lacks."""
     is_narrow = connection.dialect.name == "postgresql" and postgres.narrow_encoding(connection)
-    return [text for text in guesses if text.isascii() or not is_narrow]
+    return [text for text in texts if text.isascii() or not is_narrow]
 
 
 def hidden_from_planner(value: str | int | sa.BindParameter[str]) -> sa.ScalarSelect[Any]:

@@ -54,7 +54,7 @@ class PostgresConnection(WatchedConnection):
 
 
 def engine_options(url: sa.URL) -> dict[str, Any]:
-    """Raises SettingsError for an option in the URL that cannot be used."""
+    """The engine's options for this URL. Raises SettingsError for an option in the URL that cannot be used."""
     known = {option.keyword.decode() for option in psycopg.pq.Conninfo.get_defaults()}
     for name, value in url.query.items():
         if name not in known and name != "prepare_threshold":

@@ -45,6 +45,7 @@ class WatchedConnection(psycopg.Connection[Any]):
         duplicate = socket.fromfd(self.fileno(), socket.AF_INET, socket.SOCK_STREAM)
         self._socket = _unpatched("socket", "socket")(fileno=duplicate.detach())
         self._socket.setblocking(False)
+        # `_thread` is a documented module. `threading` would start a green thread once it is patched.
         _unpatched("_thread", "start_new_thread")(_watch, (weakref.ref(self), self._socket))
         return self
 

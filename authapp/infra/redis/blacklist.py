@@ -115,7 +115,7 @@ def write(redis: RedisConnection, keys: Keys, entries: Entries) -> None:
 def write_or_discredit(
     server: RedisServer, keys: Keys, entries: Entries, committed_at: float, *, may_be_replica: bool = False
 ) -> Exception | None:
-    """Write the entries, or see to it that the server is not believed without them. Returns what failed.
+    """Write the entries, and return the error if that fails. The server's copy is then made to count as incomplete.
 
     `committed_at` is when the database took them, by `time.monotonic`.
     """

@@ -65,7 +65,7 @@ def check_at_sign_in(services: Services, client: Client, email: str, password: s
 
 
 def check_while_signed_in(services: Services, identity: Identity, password: str, field: str) -> Check:
-    """The same for someone who is signed in. A refusal names `field` as the one that is wrong."""
+    """Check the password of someone who is signed in, in the same two parts. A refusal is about `field`."""
     policy.refuse_if_too_long(password, field)
     # Counted by session, so that a thief who holds one cannot use up the owner's attempts.
     buckets = [limits.CONFIRMATIONS_PER_SESSION.of(identity.session_id)]

@@ -22,7 +22,7 @@ from authapp.infra.database.connections import OUTAGES
 from authapp.page_session import redirects
 from authapp.page_session.identity import find_signed_in, user_of, with_latest_sign_in
 from authapp.web import navigation
-from authapp.web.context import adopt_next, client, requested_next, services, site
+from authapp.web.context import adopt_next, client, installation, requested_next, services
 from authapp.web.cookies import Header
 from authapp.web.middleware.errors import as_refusal
 from authapp.web.responses import refusal_headers
@@ -47,10 +47,10 @@ class Viewer:
 
 
 def find_viewer(*, for_account_page: bool = True) -> Viewer | None:
-    person = find_signed_in(site(), request.environ, on_account_page=for_account_page)
+    person = find_signed_in(installation(), request.environ, on_account_page=for_account_page)
     if not (person and (user := user_of(services(), person))):
         return None
-    identity = with_latest_sign_in(site(), request.environ, person)
+    identity = with_latest_sign_in(installation(), request.environ, person)
     return Viewer(replace(identity, email=user.email, roles=user.roles), user)
 
 

@@ -19,7 +19,7 @@ from authapp.web.account.common import (
     signed_in,
     typed,
 )
-from authapp.web.context import client, services, site
+from authapp.web.context import client, installation, services
 
 # Themes name the endpoints, such as "account.devices.show", so each page stays in its blueprint.
 device_pages = Blueprint("devices", __name__)
@@ -50,7 +50,7 @@ def rename(viewer: Viewer, session_id: str) -> ResponseReturnValue:
 def sign_out_one(viewer: Viewer, session_id: str) -> ResponseReturnValue:
     sign_out.one_device(services(), client(), viewer.identity, session_id)
     if session_id == viewer.identity.session_id:
-        return done("account.sign_in.login", "signed_out", site().cookies.signing_out())
+        return done("account.sign_in.login", "signed_out", installation().cookies.signing_out())
     return done(".show", "device_signed_out")
 
 
@@ -121,7 +121,7 @@ def email(viewer: Viewer) -> ResponseReturnValue:
 def delete(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
         own_account.delete_own_account(services(), client(), viewer.identity)
-        return done("account.sign_in.login", "account_deleted", site().cookies.signing_out())
+        return done("account.sign_in.login", "account_deleted", installation().cookies.signing_out())
 
     viewer.require_recent_sign_in()
     return form_page("account/delete.html", submit)

@@ -16,7 +16,7 @@ from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.page_session import redirects
 from authapp.web import method, navigation
 from authapp.web.account.common import Viewer, done, find_viewer, form_page, go_to, signed_in, typed
-from authapp.web.context import client, requested_next, services, site
+from authapp.web.context import client, installation, requested_next, services
 from authapp.web.middleware.request_checks import is_forged
 
 pages = Blueprint("sign_in", __name__)
@@ -85,7 +85,7 @@ def page_for_visitors(template: str, **context: object) -> ResponseReturnValue:
     response.headers["Accept-CH"] = "Sec-CH-UA-Model"
     # The browser gets its device id before the form is sent, so that a double click still leaves one session.
     if not client().device_id:
-        response.headers.add(*site().cookies.setting_device_id(ids.new_secret()))
+        response.headers.add(*installation().cookies.setting_device_id(ids.new_secret()))
     return response
 
 
@@ -109,7 +109,7 @@ def _second_step_variables(mfa_token: str) -> dict[str, object]:
 
 def after_sign_in(grant: Grant) -> ResponseReturnValue:
     """Set the session's cookies and send the browser on, showing any new recovery codes first."""
-    cookies, url = site().cookies.granting(grant), redirects.destination()
+    cookies, url = installation().cookies.granting(grant), redirects.destination()
     if grant.recovery_codes:
         return render_template("account/recovery_codes.html", codes=grant.recovery_codes, next=url), cookies
     return go_to(url, cookies)
@@ -126,7 +126,7 @@ def logout() -> ResponseReturnValue:
 @signed_in
 def _sign_out(viewer: Viewer) -> ResponseReturnValue:
     sign_out.one_device(services(), client(), viewer.identity, viewer.identity.session_id)
-    cookies, app_link = site().cookies.signing_out(), services().settings.app_link
+    cookies, app_link = installation().cookies.signing_out(), services().settings.app_link
     if app_link and not _came_from_us() and not requested_next():
         response = go_to(app_link, cookies)
     else:

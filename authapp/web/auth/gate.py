@@ -12,7 +12,7 @@ from authapp.page_session import redirects
 from authapp.page_session.identity import find_signed_in, user_of
 from authapp.web import navigation
 from authapp.web.auth.replies import identity_headers
-from authapp.web.context import services, site
+from authapp.web.context import installation, services
 from authapp.web.middleware.request_checks import READING_METHODS, may_be_forged_change, refusal_of_forgery
 from authapp.web.next_urls import safe_next
 from authapp.web.openapi import Answer, Topic, described, header, parameter
@@ -57,7 +57,7 @@ def gate() -> Response:
     method, settings = (original("Method") or "GET").upper(), services().settings
     if may_be_forged_change(request.environ, settings, method):
         return _refuse(refusal_of_forgery(request.environ, settings, is_api=False))
-    person = find_signed_in(site(), request.environ)
+    person = find_signed_in(installation(), request.environ)
     if not (person and (user := user_of(services(), person))):
         return _send_away(only_reads=method in READING_METHODS)
     if any(role and role not in user.roles for role in request.args.getlist("role")):

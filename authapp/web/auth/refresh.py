@@ -14,7 +14,7 @@ from authapp.flows.sessions.browser_cookies import CookieJar
 from authapp.page_session import renewal
 from authapp.web import bodies, openapi
 from authapp.web.auth.replies import signed_out_of, token_response
-from authapp.web.context import Site, bearer_token_if_any, client, site
+from authapp.web.context import Installation, bearer_token_if_any, client, installation
 from authapp.web.middleware.request_checks import has_body
 from authapp.web.openapi import REFRESH_COOKIE, Topic, described, parameter
 from authapp.web.responses import refusal_response
@@ -25,7 +25,7 @@ KEY_LENGTHS = range(16, 256)
 
 
 def tokens_sent(
-    current: Site, environ: WSGIEnvironment, body: bodies.Refresh | None
+    current: Installation, environ: WSGIEnvironment, body: bodies.Refresh | None
 ) -> tuple[str | None, CookieJar]:
     """The body's refresh token, and the cookies, to which the body's re-authentication token is added."""
     in_body, jar = body.token() if body else None, current.cookies.jar(environ)
@@ -68,7 +68,7 @@ def refresh() -> ResponseReturnValue:
 
     A refresh token works once. Presenting a spent one, other than as a retry, ends its session.
     """
-    environ, current = request.environ, site()
+    environ, current = request.environ, installation()
     if environ.get("QUERY_STRING") and "next" in request.args:
         return renewal.renew()
     key = environ.get("HTTP_IDEMPOTENCY_KEY")
@@ -98,9 +98,9 @@ def sign_out_by_refresh_token() -> ResponseReturnValue:
     It can be repeated.
     """
     in_body = bodies.RefreshTokenInBody.parse().token() if has_body(request.environ) else None
-    jar = site().cookies.jar(request.environ)
+    jar = installation().cookies.jar(request.environ)
     try:
-        ended = sign_out.this_device(site().services, client(), bearer_token_if_any(), in_body, jar)
+        ended = sign_out.this_device(installation().services, client(), bearer_token_if_any(), in_body, jar)
     except ProofWanted:
         return ask_for_proof()
     except Refusal as refusal:

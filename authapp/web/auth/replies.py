@@ -12,7 +12,7 @@ from authapp.domain.text import split_list
 from authapp.domain.tokens.access import AccessToken, Identity
 from authapp.flows.sessions.grants import Grant
 from authapp.infra.clock import rfc3339
-from authapp.web.context import services, site
+from authapp.web.context import installation, services
 from authapp.web.cookies import Cookies, Header
 from authapp.web.responses import JsonReply, encode_json, json_response, no_content, response_of
 
@@ -48,7 +48,7 @@ def claims_reply(token: AccessToken) -> JsonReply:
 
 
 def token_response(grant: Grant, status: int = 200) -> Response:
-    return response_of(token_reply(grant, site().cookies), status)
+    return response_of(token_reply(grant, installation().cookies), status)
 
 
 def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
@@ -73,7 +73,7 @@ def token_reply(grant: Grant, cookies: Cookies) -> JsonReply:
 
 def signed_out(transport: Transport | None) -> Response:
     """The answer to a sign-out. It clears the cookies, unless the session was on body transport."""
-    return no_content(() if transport is Transport.BODY else site().cookies.signing_out())
+    return no_content(() if transport is Transport.BODY else installation().cookies.signing_out())
 
 
 def signed_out_of(ended: set[Transport], *, sent_in_body: bool) -> Response:

@@ -20,7 +20,7 @@ from authapp.infra import logs
 from authapp.web.auth.refresh import KEY_LENGTHS, tokens_sent
 from authapp.web.auth.replies import claims_reply, token_reply
 from authapp.web.bodies import Refresh
-from authapp.web.context import Site, bearer_token_in, client_ip
+from authapp.web.context import Installation, bearer_token_in, client_ip
 from authapp.web.middleware.request_checks import FAILURE, has_body, is_forged
 from authapp.web.responses import JsonReply
 
@@ -42,8 +42,8 @@ _JSON_TYPES = ("application/json", "application/json; charset=utf-8", "applicati
 class FastLane:
     """WSGI middleware in front of Flask. Make it once the app has all its own routes and hooks."""
 
-    def __init__(self, app: Flask, site: Site) -> None:
-        self._flask, self._site, self._hooks = app.wsgi_app, site, _Hooks(app)
+    def __init__(self, app: Flask, installation: Installation) -> None:
+        self._flask, self._installation, self._hooks = app.wsgi_app, installation, _Hooks(app)
         self._routes = {("GET", "/auth/verify"): self._verify, ("POST", "/auth/refresh"): self._refresh}
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -71,11 +71,12 @@ class FastLane:
     def _verify(self, environ: WSGIEnvironment) -> JsonReply | None:
         if environ.get("QUERY_STRING") or not (unverified := bearer_token_in(environ)):
             return None
-        self._site.runtime.start()
-        return claims_reply(authenticate(self._site.services, unverified))
+        self._installation.runtime.start()
+        return claims_reply(authenticate(self._installation.services, unverified))
 
     def _refresh(self, environ: WSGIEnvironment) -> JsonReply | None:
-        site, settings, key = self._site, self._site.services.settings, environ.get("HTTP_IDEMPOTENCY_KEY")
+        installation, key = self._installation, environ.get("HTTP_IDEMPOTENCY_KEY")
+        settings = installation.services.settings
         if environ.get("QUERY_STRING") or (key is not None and len(key) not in KEY_LENGTHS):
             return None
         if is_forged(environ, settings, allow_listed=True):
@@ -83,13 +84,13 @@ class FastLane:
         body = None
         if has_body(environ) and not (body := _small_json_body(environ)):
             return None
-        in_body, jar = tokens_sent(site, environ, body)
+        in_body, jar = tokens_sent(installation, environ, body)
         if not (in_body or jar.refresh_tokens):
             return None
-        site.runtime.start()
-        ip, evidence = client_ip(environ, settings.trusted_proxies), site.cookies.evidence(environ)
-        grant = refresh_if_ordinary(site.services, in_body, jar, key, ip, evidence)
-        return token_reply(grant, site.cookies) if grant else None
+        installation.runtime.start()
+        ip, evidence = client_ip(environ, settings.trusted_proxies), installation.cookies.evidence(environ)
+        grant = refresh_if_ordinary(installation.services, in_body, jar, key, ip, evidence)
+        return token_reply(grant, installation.cookies) if grant else None
 
 
 def _small_json_body(environ: WSGIEnvironment) -> Refresh | None:

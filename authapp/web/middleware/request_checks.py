@@ -9,7 +9,7 @@ from flask import current_app, request
 
 from authapp.errors import Refusal
 from authapp.settings import Settings
-from authapp.web.context import services, site
+from authapp.web.context import installation, services
 from authapp.web.openapi import operation_of
 
 # The key in the WSGI environment under which the fast lane leaves an exception, for Flask to answer.
@@ -42,7 +42,7 @@ def admit() -> None:
             raise refusal_of_forgery(environ, settings, is_api=is_api)
     needs_database = operation.needs_database if operation else endpoint != "static"
     if needs_database:
-        site().runtime.start()
+        installation().runtime.start()
 
 
 def has_body(environ: Mapping[str, Any]) -> bool:
