@@ -4,6 +4,7 @@ import authapp.signals as signals
 from authapp.app import create_app
 from authapp.domain.public_user import User
 from authapp.embedding.current_user import current_user
+from authapp.embedding.extension import Authapp
 from authapp.embedding.guards import current_identity, login_required, require_sign_in
 from authapp.embedding.mounting import account_url, login_url, logout_url, mount
 from authapp.embedding.results import Identity, NewSession, Session
@@ -23,6 +24,7 @@ from authapp.embedding.users import (
 from authapp.errors import AuthappError, Refusal, SettingsError
 
 __all__ = [
+    "Authapp",
     "AuthappError",
     "Identity",
     "NewSession",

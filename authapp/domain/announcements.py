@@ -6,13 +6,13 @@ The signals' arguments and the JSON are public: a field may be added, but none m
 import json
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
 from flask import Flask
 
-from authapp.domain.public_user import public_user, user_json
+from authapp.domain.public_user import User, public_user, user_json
 from authapp.domain.sessions import Session
 from authapp.domain.users import Profile
 from authapp.infra.clock import rfc3339
@@ -72,6 +72,14 @@ def _session_json(session: Session) -> dict[str, Any]:
     }
 
 
+@dataclass(slots=True)
+class Callbacks:
+    """The functions that an `Authapp` was given by its decorators. All of its apps share them."""
+
+    user_loader: Callable[[User], Any] | None = None
+    registration_checks: list[Callable[[str, str | None], object]] = field(default_factory=list)
+
+
 class HostApp:
     """Calls the app's own code: its signal receivers, and its checks on a registration.
 
@@ -81,10 +89,11 @@ class HostApp:
 
     def __init__(self, app: Flask) -> None:
         self._app = app
+        self.callbacks = Callbacks()
         self.registration_checks: list[Callable[[str, str | None], object]] = []
 
     def check_registration(self, email: str, name: str | None) -> None:
-        for check in self.registration_checks:
+        for check in (*self.callbacks.registration_checks, *self.registration_checks):
             with self._app.app_context():
                 self._app.ensure_sync(check)(email, name)
 

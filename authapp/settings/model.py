@@ -65,6 +65,7 @@ class Settings:
     bcrypt_rounds: int = _setting(parse.integer(4, 31), "12")
     rate_limits: bool = _setting(parse.switch, "on")
     allow_registration: bool = _setting(parse.switch, "true")
+    usernames: bool = _setting(parse.switch, "false")
     require_email_verification: bool = _setting(parse.switch, "false")
     require_mfa: bool = _setting(parse.switch, "false")
     passkey_rp_id: str = _setting(origins.passkey_rp_id)
@@ -75,6 +76,8 @@ class Settings:
     geoip_database: Path | None = _setting(parse.existing_file)
     app_name: str = _setting(parse.line, "authapp")
     theme_dir: Path | None = _setting(parse.existing_folder)
+    layout: str | None = _setting(parse.line)
+    layout_block: str = _setting(parse.line, "content")
 
     webhook_url: str | None = _setting(servers.webhook_url)
     webhook_secret: tuple[bytes, ...] = _setting(servers.webhook_keys, "")

@@ -1,0 +1,39 @@
+"""`Authapp`, the Flask extension."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from flask import Flask
+
+from authapp.domain.announcements import Callbacks
+from authapp.domain.public_user import User
+from authapp.embedding.mounting import mount
+
+Loader = TypeVar("Loader", bound=Callable[[User], Any])
+Check = TypeVar("Check", bound=Callable[[str, str | None], object])
+
+_PREFIX = "AUTHAPP_"
+
+
+class Authapp:
+    """Adds sign-in, the API and the account pages to any number of apps."""
+
+    def __init__(self, app: Flask | None = None) -> None:
+        self._callbacks = Callbacks()
+        if app is not None:
+            self.init_app(app)
+
+    def init_app(self, app: Flask) -> None:
+        """Add authapp to `app`, with the settings whose names begin with AUTHAPP_."""
+        mount(app, {**app.config.get_namespace(_PREFIX, lowercase=False)})
+        app.extensions["authapp"].services.host_app.callbacks = self._callbacks
+
+    def user_loader(self, function: Loader) -> Loader:
+        """Have `current_user` be what `function(account)` returns: the app's own object for that `User`."""
+        self._callbacks.user_loader = function
+        return function
+
+    def before_registration(self, function: Check) -> Check:
+        """Call `function(email, name)` before anyone registers. It turns them away by raising Refusal("Why not.")."""
+        self._callbacks.registration_checks.append(function)
+        return function
