@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
+import flask
 
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import (
@@ -34,6 +35,7 @@ from authapp.importer.columns import OURS
 from authapp.importer.existing import NamedUsers
 from authapp.importer.reading import Summary
 from authapp.importer.rows import plain_name
+from authapp.importer.table_rows import OldDatabase, Table, is_database
 from authapp.importer.writing import FORMATS, record_of
 from authapp.text_encoding import marked_encoding
 
@@ -82,7 +84,17 @@ def _firebase_config(context: click.Context, option: click.Parameter, path: Path
 
 
 @click.command("import")
-@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.File("rb"))
+@click.argument("places", metavar="FILE_OR_DATABASE_URL...", nargs=-1, type=click.Path(readable=False))
+@click.option(
+    "--table", "tables", metavar="NAME", multiple=True, help="Read this table or view of the database."
+)
+@click.option(
+    "--database-password-file",
+    "database_password",
+    type=_SECRET_FILE,
+    callback=_secret,
+    help="A file with the database's password, so that the URL need not hold it.",
+)
 @click.option("--dry-run", is_flag=True, help="Check the files and count, but import nothing.")
 @click.option("--skip-bad-rows", is_flag=True, help="Import the good rows even if some are bad.")
 @click.option(
@@ -146,9 +158,18 @@ def _firebase_config(context: click.Context, option: click.Parameter, path: Path
     help="Whether 01/02/2024 starts with the day or the month.",
 )
 def import_users(
-    files: Sequence[BinaryIO], dry_run: bool, skip_bad_rows: bool, try_password: str | None, **given: Any
+    places: Sequence[str],
+    tables: Sequence[str],
+    database_password: str | None,
+    dry_run: bool,
+    skip_bad_rows: bool,
+    try_password: str | None,
+    **given: Any,
 ) -> None:
-    """Import users from CSV, JSON or JSON Lines.
+    """Import users from a database's table, or from CSV, JSON or JSON Lines.
+
+    A database is an SQLAlchemy URL or an SQLite file, and needs --table. Under `flask authapp`, --table alone reads
+    the app's own database.
 
     The exports of Auth0, Clerk, Devise, Django, Firebase, Flask-Security, Keycloak, Laravel and Supabase are
     recognised. In any other file the columns are email, password_hash, name, roles, is_active, email_verified,
@@ -157,11 +178,11 @@ def import_users(
 
     One bad row stops the whole import. Users who already exist are left alone, so running it again is safe.
     """
+    named = list(_sources(places, tables, database_password, given["encoding"]))
     options = Options(**given, trial=(try_password, _asked_password()) if try_password else None)
     services = open_services(dry_run=dry_run, needs_every_table=False)
     check = Check(services, options, _remark)
     with _cheap_collections(), contextlib.closing(check.staging):
-        named = [(click.format_filename(getattr(file, "name", "-")), file) for file in files]
         total_with_progress(check.read(named), "Rows checked")
         total_with_progress(check.join(), "Users checked")
         _say_plan(check, needs_verified=services.settings.require_email_verification)
@@ -177,6 +198,33 @@ def import_users(
     _say_result(check, added)
     if check.bad_rows:
         sys.exit(Exit.ROWS_SKIPPED)
+
+
+def _sources(
+    places: Sequence[str], tables: Sequence[str], password: str | None, encoding: str | None
+) -> Iterator[tuple[str, BinaryIO | Table]]:
+    """Open the tables and then the files, each with its name."""
+    context, app = click.get_current_context(), flask.current_app if flask.has_app_context() else None
+    databases = [place for place in places if is_database(place)]
+    files: list[Any] = [
+        click.File("rb").convert(place, None, context) for place in places if place not in databases
+    ]
+    if tables and not places and app and (own := app.config.get("SQLALCHEMY_DATABASE_URI")):
+        databases = [own]
+    if not (databases or files):
+        raise click.UsageError("Name a file, or a database's URL and --table NAME.")
+    if len(databases) != 1 and (databases or tables or password):
+        raise click.UsageError("Tables are read from one database: name one URL, or one SQLite file.")
+    for place in databases:
+        # Flask-SQLAlchemy keeps a relative sqlite:/// URL in the instance folder.
+        folders = [Path(app.instance_path), Path()] if app else [Path()]
+        database = OldDatabase(place, folders, password, encoding)
+        if not tables:
+            raise Failure(
+                f"Say which table of {database.name} to read, with --table NAME. {database.contents()}"
+            )
+        yield from ((table.name, table) for table in (Table(database, name) for name in tables))
+    yield from ((click.format_filename(getattr(file, "name", "-")), file) for file in files)
 
 
 def _asked_password() -> str:

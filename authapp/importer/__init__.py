@@ -1,8 +1,8 @@
-"""Import users from other systems' files, and export them.
+"""Import users from other systems' files and tables, and export them.
 
 An import checks every file before it adds anyone. `checking.py` runs the first five steps, which write nothing.
 
-1. `csv_rows.py` or `json_rows.py` cuts a file into rows (`rows.py`).
+1. `csv_rows.py` or `json_rows.py` cuts a file into rows (`rows.py`), or `table_rows.py` reads a table's.
 2. `reading.py` finds which of `systems.py` wrote them, and `columns.py` which column means what.
 3. `facts.py` turns each row into facts about a user. It reads cells with `values.py` and `dates.py`, and looks in the
    unread columns for `warning_signs.py` of a ban, a second factor or a password that would be lost.

@@ -16,8 +16,9 @@ from authapp.importer.existing import Existing
 from authapp.importer.facts import FactReader, Facts, Reading, add_note, has_factor
 from authapp.importer.joining import users_of
 from authapp.importer.reading import Reader, Summary
-from authapp.importer.rows import BadRow, UnreadableFile
+from authapp.importer.rows import BadRow, UnreadableFile, line_name
 from authapp.importer.staging import Place, Staging
+from authapp.importer.table_rows import Table
 from authapp.infra import clock
 
 BATCH = 4000
@@ -77,8 +78,8 @@ class Check:
         self.summaries: list[Summary] = []
         self.bad_rows = self.already_there = 0
 
-    def read(self, files: Sequence[tuple[str, BinaryIO]]) -> Iterator[int]:
-        """Stage the rows of the named files. Yields 1 for each, to count the progress. Raises UnreadableFile."""
+    def read(self, files: Sequence[tuple[str, BinaryIO | Table]]) -> Iterator[int]:
+        """Stage the rows of the files and tables. Yields 1 for each, to count the progress. Raises UnreadableFile."""
         self.summaries, are_several = [Summary(name) for name, _ in files], len(files) > 1
         for number, (name, file) in enumerate(files):
             summary = self.summaries[number]
@@ -107,7 +108,7 @@ class Check:
     def _report(self, place: Place, problem: str) -> None:
         self.bad_rows += 1
         file = f"{self.summaries[place[0]].name}, " if len(self.summaries) > 1 else ""
-        self._say_bad_row(f"{file}line {place[1]}: {problem}")
+        self._say_bad_row(f"{file}{line_name(place[1])}: {problem}")
 
     def join(self) -> Iterator[int]:
         """Join the staged rows into users and keep the new ones. Yields the size of each batch."""

@@ -6,6 +6,7 @@ from authapp.domain.email_addresses import is_same_mailbox
 from authapp.domain.text import MAX_ROLES
 from authapp.importer.facts import Facts, add_note, has_factor, mailbox_of
 from authapp.importer.reading import Summary
+from authapp.importer.rows import line_name
 from authapp.importer.staging import Part, Place
 from authapp.importer.systems import OUR_EXPORT
 
@@ -60,13 +61,13 @@ def _joined(parts: list[Part], files: Sequence[Summary], report: _Report) -> Fac
     firsts: dict[int, Part] = {}
     good_files = {part.file for part in parts if part.facts and "email" in part.facts}
     is_whole = all(part.facts or part.file in good_files for part in parts)
-    elsewhere = f"{files[parts[0].file].name}, line {parts[0].line}"
+    elsewhere = f"{files[parts[0].file].name}, {line_name(parts[0].line)}"
     for part in parts:
         if not (facts := part.facts):
             continue
         if "email" in facts and (first := firsts.setdefault(part.file, part)) is not part:
             if _essence(first.facts or {}) != _essence(facts):
-                report(part.place, f"{facts['email']} is also on line {first.line}, with other values.")
+                report(part.place, f"{facts['email']} is also on {line_name(first.line)}, with other values.")
                 if facts.get("is_active") is False:
                     user["is_active"] = False
         elif "email" in user and "email" in facts and mailbox_of(user) != mailbox_of(facts):

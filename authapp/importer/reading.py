@@ -1,4 +1,4 @@
-"""Read one file: tell its format from its content and its system from its columns, and pass each row on."""
+"""Read one file or table: tell its format from its content and its system from its columns, and pass each row on."""
 
 import re
 import shlex
@@ -19,6 +19,7 @@ from authapp.importer.facts import (
 )
 from authapp.importer.rows import BadRow, Row, Source, UnreadableFile, flattened, plain_name
 from authapp.importer.systems import OLD_FLASK_SECURITY, SYSTEMS
+from authapp.importer.table_rows import Table
 from authapp.importer.warning_signs import BAN_SIGNS, Sign
 
 # In JSON, the first rows may lack what tells the system.
@@ -75,7 +76,7 @@ class Reader:
         self.unfound = {plain_name(theirs): theirs for _, theirs in options.mapped}
 
     def read(
-        self, file: BinaryIO, summary: Summary, *, is_one_of_several: bool = False
+        self, file: BinaryIO | Table, summary: Summary, *, is_one_of_several: bool = False
     ) -> Iterator[Reading | BadRow]:
         """Yield each row's reading, and fill in `summary`. Raises UnreadableFile."""
         last_layout, rows = None, read_rows(file, self._encoding, self._choices, is_one_of_several)
@@ -128,8 +129,10 @@ class Reader:
 
 
 def read_rows(
-    file: BinaryIO, encoding: str | None, choices: Choices, may_lack_email: bool = False
+    file: BinaryIO | Table, encoding: str | None, choices: Choices, may_lack_email: bool = False
 ) -> Iterator[Row | BadRow]:
+    if isinstance(file, Table):
+        return file.rows(choices, may_lack_email)
     source = Source(file, encoding)
     if not source.pending.strip():
         raise UnreadableFile("The file is empty.")

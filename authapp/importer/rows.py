@@ -1,4 +1,4 @@
-"""What both formats share: a file's text, read a piece at a time, and the rows that are found in it."""
+"""The rows that are found in a file or a table, and a file's text, read a piece at a time."""
 
 import codecs
 import io
@@ -16,8 +16,13 @@ MAX_ROW_LENGTH = 65_536
 _MAX_DEPTH = 4
 _MAX_LISTED = 4
 _NOT_TEXT = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b")
+# The database, or the log beside it.
+_SQLITE = re.compile(rb"SQLite format 3\0|\x37\x7f\x06[\x82\x83]")
 # A line beyond ASCII that is sound throughout. Another encoding's bytes can form UTF-8 here and there by chance.
 _DECODED_BEYOND_ASCII = re.compile("^[\0-\t\v-\x7f]*+[^\n\udcff]+$", re.MULTILINE)
+
+# The number of a file's line, or the words that name a table's row.
+Line = int | str
 
 
 class _Number(str):
@@ -31,14 +36,14 @@ DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=_Number, parse_flo
 
 
 class UnreadableFile(AuthappError):
-    """The file as a whole cannot be read, so skipping rows would not help."""
+    """The file or table as a whole cannot be read, so skipping rows would not help."""
 
 
 @dataclass(slots=True, repr=False)
 class Row:
     """A row's cells, with the names of its columns. A cell of JSON can be nested, as DECODER gives it."""
 
-    line: int
+    line: Line
     names: tuple[str, ...]
     cells: Sequence[object]
 
@@ -47,8 +52,12 @@ class Row:
 class BadRow:
     """A row that could not be cut into cells, so that nothing tells whom it is about."""
 
-    line: int
+    line: Line
     problem: str
+
+
+def line_name(line: Line) -> str:
+    return line if isinstance(line, str) else f"line {line}"
 
 
 def plain_name(name: str) -> str:
@@ -137,6 +146,8 @@ def _decoded(file: BinaryIO, given: str | None) -> Iterator[str]:
     data, line, has_utf_8 = file.read(MAX_ROW_LENGTH), 1, False
     if _NOT_TEXT.match(data):
         raise UnreadableFile("This is a workbook or an archive. Save it as CSV, or unpack it.")
+    if _SQLITE.match(data):
+        raise UnreadableFile("This is SQLite's. Give the path of the whole database file, and --table NAME.")
     encoding = marked_encoding(data) or given or "utf-8"
     codecs.register_error("authapp.undecoded", lambda error: (UNDECODED, error.end))  # type: ignore[attr-defined]
     decoder = io.IncrementalNewlineDecoder(

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from authapp.domain.email_addresses import folded
 from authapp.importer.facts import Facts, Reading, has_factor
+from authapp.importer.rows import Line
 
 # Where a row stands: the number of its file, and its line.
-Place = tuple[int, int]
+Place = tuple[int, Line]
 
 _BUFFERED = 2000
 _PARTS = "SELECT email, file, line, facts, has_factor FROM parts"
@@ -22,7 +23,7 @@ class Part(NamedTuple):
     """What one row says of a user. A bad row has no facts, but may still tell of a second factor."""
 
     file: int
-    line: int
+    line: Line
     facts: Facts | None
     has_factor: bool
 
@@ -99,5 +100,5 @@ class Staging:
         self._buffer.clear()
 
 
-def _part(row: tuple[object, int, int, bytes, int]) -> Part:
+def _part(row: tuple[object, int, Line, bytes, int]) -> Part:
     return Part(row[1], row[2], _loaded(row[3]), bool(row[4]))
