@@ -1,12 +1,15 @@
-"""The `authapp` command. A command parses its arguments, calls one flow and prints."""
+"""The `authapp` command, and a host app's `flask authapp`. A command parses its arguments, calls one flow and prints."""
 
 import io
 import os
 import pkgutil
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from flask import Flask
 
 _HELP_OPTIONS = ["-h", "--help"]
 _SERVER = "waitress" if sys.platform == "win32" else "gunicorn"
@@ -43,8 +46,10 @@ class _Commands(click.Group):
         from flask.cli import ScriptInfo
 
         from authapp.app import create_app
+        from authapp.cli.host import note_host
         from authapp.cli.output import EXPECTED_ERRORS, failure_of
 
+        note_host(context)
         # Flask-Migrate loads the app even to show help, which has to work whatever the settings.
         only_help = "--" not in context.args and any(each in _HELP_OPTIONS for each in context.args)
         factory = (lambda: Flask("authapp")) if only_help else create_app
@@ -58,10 +63,12 @@ class _Commands(click.Group):
             raise failure_of(error) from None
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": _HELP_OPTIONS})
+@click.group("authapp", cls=_Commands, context_settings={"help_option_names": _HELP_OPTIONS})
 @click.version_option(package_name="authapp")
 def main() -> None:
-    """Sign-in and device sessions. Settings come from the environment and from .env.
+    """Sign-in and device sessions. Manage the users, the database and the keys.
+
+    `flask authapp` has the settings of your app. `authapp` by itself has those in the environment and in .env.
 
     \b
     Exit codes:
@@ -77,3 +84,10 @@ def main() -> None:
         for stream in (sys.stdin, sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(encoding="utf-8", errors=stream.errors)
+
+
+def add_to(host: "Flask", guest: "Flask") -> None:
+    """Give `host` the command `flask authapp`, unless it has one of that name. `guest` is authapp's own app."""
+    host.extensions["authapp.guest"] = guest
+    if "authapp" not in host.cli.commands:
+        host.cli.add_command(main)

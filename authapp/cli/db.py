@@ -4,21 +4,30 @@ import sqlite3
 
 import click
 from flask import current_app
-from flask.cli import with_appcontext
 from flask_migrate.cli import db as migration_commands
 
+from authapp.cli.host import host_app
 from authapp.cli.output import Failure, parsed_by, say
 from authapp.infra.database import move_tables, schema
 from authapp.infra.database.connections import Database
 from authapp.infra.database.safeguards import location_of_tables
 from authapp.settings.servers import database_schema
 
+
+@click.pass_context
+def _in_own_app(context: click.Context, /, **options: object) -> None:
+    """Enter authapp's own app. Flask-Migrate acts on the current one, and so would run a host's migrations."""
+    host = host_app()
+    app = host.extensions["authapp.guest"] if host else context.obj.load_app()
+    context.with_resource(app.app_context())
+    context.invoke(migration_commands.callback, **options)
+
+
 # A copy, because the original is also the `flask db` of any app in this process.
 db = click.Group(
     "db",
     dict(migration_commands.commands),
-    # Before Flask-Migrate 4.1 the group gives its commands no app context.
-    callback=with_appcontext(migration_commands.callback),
+    callback=_in_own_app,
     params=migration_commands.params,
     help="Migrate the database, or move authapp's tables.",
 )

@@ -1,12 +1,15 @@
-"""Open the installation that the settings name, for a command to work on."""
+"""Open the host app's installation, or else the one that the settings name, for a command to work on."""
 
 import logging
 import tempfile
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import click
 
 from authapp.app import create_app
+from authapp.cli.host import host_app
 from authapp.cli.output import say
 from authapp.domain import ids
 from authapp.domain.audit import COMMAND_LINE
@@ -22,12 +25,26 @@ from authapp.web.context import Installation
 
 OPERATOR = Operator(COMMAND_LINE)
 
+_logger = logging.getLogger("authapp")
+
 
 def open_installation(**settings: object) -> Installation:
-    """Build the app with these settings on top of the usual ones, and close its database with the command."""
+    """The host app's own installation. With no host, build one with these settings on top of the usual ones."""
+    context, host = click.get_current_context(), host_app()
+    # The host's process may go on after the command, as its tests do.
+    context.call_on_close(partial(_logger.setLevel, _logger.level))
+    installation: Installation = host.extensions["authapp"] if host else _built(settings)
+    database = installation.services.database
+    context.call_on_close(partial(setattr, database, "primary_only", database.primary_only))
+    database.primary_only = False
+    _logger.setLevel(logging.ERROR)
+    return installation
+
+
+def _built(settings: Mapping[str, object]) -> Installation:
+    """An installation of the command's own, whose database is closed with it."""
     # Warnings about the settings are for `serve` and `check` to give, not for every command.
     installation: Installation = create_app({"LOG_LEVEL": "error", **settings}).extensions["authapp"]
-    installation.services.database.primary_only = False
     click.get_current_context().call_on_close(installation.services.database.engine.dispose)
     return installation
 
@@ -41,8 +58,8 @@ def open_services(
     """
     services = _as_it_is(needs_every_table) if dry_run else _migrated()
     if not (dry_run or any_secrets):
-        secret_keys.admit(services, Process.COMMAND)
-    logging.getLogger("authapp").setLevel(logging.WARNING)
+        secret_keys.admit(services, Process.SCRIPT if host_app() else Process.COMMAND)
+    _logger.setLevel(logging.WARNING)
     return services
 
 
@@ -51,7 +68,7 @@ def _migrated() -> Services:
     database = installation.services.database
     is_new = schema.is_new(database)
     # What is worth saying is said below, in plain text.
-    logging.getLogger("authapp").setLevel(logging.CRITICAL)
+    _logger.setLevel(logging.CRITICAL)
     installation.runtime.migrate()
     if is_new:
         # Run in the wrong folder, a command would otherwise seem to show that every user is gone.
@@ -63,7 +80,10 @@ def _as_it_is(needs_every_table: bool) -> Services:
     """Open it without making a file or a migration. Where there are no tables yet, a temporary database stands in."""
     # A dry run uses no secret, and loading the real ones would generate any that is missing.
     secrets = {name: ids.new_secret() for name in SECRET_NAMES}
-    placement = Placement(load_settings(secrets))
+    host = host_app()
+    placement = (
+        host.extensions["authapp"].services.database.placement if host else Placement(load_settings(secrets))
+    )
     is_sqlite = placement.settings.uses_sqlite
     if is_sqlite and VERSION_TABLE not in tables_in(Path(placement.url().database or "")):
         safeguards.refuse_if_seen_before(placement)
@@ -81,8 +101,13 @@ def _as_it_is(needs_every_table: bool) -> Services:
 def _stand_in(secrets: dict[str, str]) -> Services:
     say("The database has no tables yet, and a dry run makes none.", remark=True)
     folder = click.get_current_context().with_resource(tempfile.TemporaryDirectory())
-    installation = open_installation(
-        **secrets, DATA_DIR=folder, DATABASE_URL=f"sqlite:///{folder}/authapp.db", AUTO_MIGRATE=True
+    installation = _built(
+        {
+            **secrets,
+            "DATA_DIR": folder,
+            "DATABASE_URL": f"sqlite:///{folder}/authapp.db",
+            "AUTO_MIGRATE": True,
+        }
     )
     installation.runtime.prepare_database()
     return installation.services

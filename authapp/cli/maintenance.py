@@ -11,6 +11,7 @@ from dataclasses import asdict
 
 import click
 
+from authapp.cli.host import host_app
 from authapp.cli.installation import open_installation, open_services
 from authapp.cli.output import (
     Exit,
@@ -48,8 +49,9 @@ def check(in_json: bool) -> None:
 
 def _findings() -> Iterator[Finding]:
     try:
-        # As `serve` reads them, since a command puts a LOG_LEVEL of its own in place of the one that is set.
-        yield from _listening(load_settings())
+        if not host_app():
+            # As `serve` reads them, since a command puts a LOG_LEVEL of its own in place of the one that is set.
+            yield from _listening(load_settings())
         yield from check_installation(open_installation().services)
     except SettingsError as error:
         yield from (Finding("settings", "failed", problem) for problem in str(error).split("\n"))

@@ -8,12 +8,23 @@ import click
 from flask import Flask
 from flask.cli import ScriptInfo
 
+from authapp.cli.host import host_app
+from authapp.cli.output import Failure
 from authapp.infra.database import schema
 from authapp.settings import Settings
+
+_SERVE_THE_HOST = (
+    "waitress-serve" if sys.platform == "win32" else "gunicorn -c python:authapp.gunicorn_config"
+)
 
 
 def _prepare(info: ScriptInfo) -> tuple[Flask, Settings]:
     """Migrate before a server starts, so that a problem is told once and in plain text."""
+    if host_app():
+        raise Failure(
+            "Your app serves authapp's pages, so serve your app: with `flask run` while you develop, "
+            f"and in production with `{_SERVE_THE_HOST} MODULE:APP`."
+        )
     app = info.load_app()
     installation = app.extensions["authapp"]
     installation.runtime.prepare_database()

@@ -20,6 +20,7 @@ from werkzeug.exceptions import HTTPException, NotFound
 from werkzeug.security import safe_join
 
 from authapp.app import build_app
+from authapp.cli import add_to
 from authapp.embedding.current_user import current_user
 from authapp.errors import Refusal
 from authapp.infra import resources
@@ -49,6 +50,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     if Refusal not in app.error_handler_spec[None][None]:
         app.register_error_handler(Refusal, refusal_response)
     _add_template_globals(app)
+    add_to(app, guest)
     user_updated.connect(guard.follow_change, app)
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)
