@@ -3,7 +3,7 @@
 import authapp.signals as signals
 from authapp.app import create_app
 from authapp.domain.public_user import User
-from authapp.embedding.current_user import current_user
+from authapp.embedding.current_user import current_account, current_user
 from authapp.embedding.extension import Authapp
 from authapp.embedding.guards import current_identity, login_required, require_sign_in
 from authapp.embedding.mounting import account_url, login_url, logout_url, mount
@@ -36,6 +36,7 @@ __all__ = [
     "before_registration",
     "create_app",
     "create_user",
+    "current_account",
     "current_identity",
     "current_user",
     "delete_user",

@@ -21,7 +21,7 @@ from werkzeug.security import safe_join
 
 from authapp.app import build_app
 from authapp.cli import add_to
-from authapp.embedding.current_user import current_user
+from authapp.embedding.current_user import current_account, current_user, forget_own_user
 from authapp.errors import Refusal
 from authapp.infra import resources
 from authapp.page_session import guard, redirects
@@ -54,6 +54,7 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     user_updated.connect(guard.follow_change, app)
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)
+    app.teardown_appcontext(forget_own_user)
     app.wsgi_app = _Dispatcher(app, guest)  # type: ignore[method-assign]
 
 
@@ -78,7 +79,8 @@ def _add_template_globals(app: Flask) -> None:
     ours = {each.__name__: each for each in (login_url, logout_url, account_url)}
 
     def extended(environment: Environment) -> Environment:
-        environment.globals.update({"current_user": current_user, **ours, **environment.globals})
+        people = {"current_user": current_user, "current_account": current_account}
+        environment.globals.update({**people, **ours, **environment.globals})
         return environment
 
     if "jinja_env" in vars(app):

@@ -1,5 +1,6 @@
 """Manage users and their sessions. Each function needs an app context, and names its user by id or email address."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar, Unpack
 
@@ -10,6 +11,7 @@ from authapp.domain.audit import APPLICATION
 from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
 from authapp.domain.sessions import Transport
+from authapp.embedding.current_user import current_account, current_user
 from authapp.embedding.guards import Duration, seconds_in
 from authapp.embedding.results import NewSession, Session
 from authapp.errors import Refusal
@@ -192,8 +194,10 @@ def revoke_sessions(user: str | User, *, keep: str | None = None) -> int:
         return administer.sign_out_user(services, _the_app(), _id_of(services, user), keep=keep)
 
 
-def _name_of(user: str | User) -> str:
-    name = getattr(user, "id", user)
+def _name_of(user: object) -> str:
+    # With a user loader, `current_user.id` is the app's own. Copying reads the whole account, which the loader can
+    # then still be given if this call deletes it.
+    name = getattr(copy.copy(current_account) if user is current_user else user, "id", user)
     if not isinstance(name, str):
         raise TypeError("user is an id, an email address or a User.")
     return name

@@ -65,6 +65,8 @@ class Check:
     found: dict[str, SignedIn | None] = field(default_factory=dict)
     # What `authapp.current_identity()` returns.
     public_identity: Any = None
+    # Why the app's user loader gave no user.
+    loader_error: Exception | None = None
 
 
 def turn_away(role: str | None, recent: bool | int) -> Response | None:
@@ -85,14 +87,21 @@ def turn_away(role: str | None, recent: bool | int) -> Response | None:
             url = redirects.own_url("/account/confirm", next=navigation.page_to_return_to())
             return redirects.send_to(url, Refusal("reauthentication_required", status=401))
     except Refusal as refusal:
-        if not navigation.is_navigation():
+        if (error := as_raised(refusal)) is refusal:
             return refusal_response(refusal)
-        # Raised, so that a person gets the host's own error page.
-        if refusal.status == 403:
-            raise Forbidden(refusal.message) from refusal
-        raise ServiceUnavailable(refusal.message, retry_after=refusal.retry_after) from refusal
+        raise error from refusal
     check.identities.admitted_by, check.public_identity = "cookie", None
     return None
+
+
+def as_raised(refusal: Refusal) -> Exception:
+    """A 403 or an outage as Flask's own error if a person will see it, so that they get the host's error page."""
+    if navigation.is_navigation() and current_check().identities.admitted_by != "bearer":
+        if refusal.status == 403:
+            return Forbidden(refusal.message)
+        if refusal.status == 503:
+            return ServiceUnavailable(refusal.message, retry_after=refusal.retry_after)
+    return refusal
 
 
 def _detour() -> Response:
