@@ -22,6 +22,7 @@ from authapp.embedding.users import (
     update_user,
 )
 from authapp.errors import AuthappError, Refusal, SettingsError
+from authapp.web.app_fields import registration_fields
 
 __all__ = [
     "Authapp",
@@ -48,6 +49,7 @@ __all__ = [
     "login_url",
     "logout_url",
     "mount",
+    "registration_fields",
     "require_sign_in",
     "revoke_session",
     "revoke_sessions",

@@ -1,6 +1,6 @@
 """Blinker signals. Each is sent by your app, in its app context, after the commit, with `user=`.
 
-They reach only the process that made the change. Webhooks tell of every change, the command line's too.
+They reach only the process that made the change, which may be `flask authapp`. Webhooks tell of every change.
 """
 
 from blinker import Namespace

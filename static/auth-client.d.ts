@@ -25,8 +25,8 @@ export interface AuthClient {
   /** A token that is good now, or `null` when signed out. After a 401, pass the token that was `rejected`. */
   getAccessToken(options?: { rejected?: string }): Promise<string | null>;
 
-  /** `user` is `null` if the email address must be confirmed first. */
-  register(fields: Credentials & { name?: string }): Promise<{ user: User | null }>;
+  /** `user` is `null` if the email address must be confirmed first. Other fields go to the app's own checks. */
+  register(fields: Credentials & { [field: string]: unknown; name?: string }): Promise<{ user: User | null }>;
   /** Rejects with `mfa_required` if a code is needed; `details` then has what `loginWithCode` takes. */
   login(fields: Credentials): Promise<{ user: User }>;
   /** `recovery_codes` come once, with the code that completes an enrollment. */

@@ -1,4 +1,4 @@
-"""The `authapp` command, and a host app's `flask authapp`. A command parses its arguments, calls one flow and prints."""
+"""The `authapp` command, and a host app's `flask authapp`. A command parses, calls one flow and prints."""
 
 import io
 import os

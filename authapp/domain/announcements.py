@@ -88,26 +88,26 @@ class HostApp:
     """
 
     def __init__(self, app: Flask) -> None:
-        self._app = app
+        self.app = app
         self.callbacks = Callbacks()
         self.registration_checks: list[Callable[[str, str | None], object]] = []
 
     def check_registration(self, email: str, name: str | None) -> None:
         for check in (*self.callbacks.registration_checks, *self.registration_checks):
-            with self._app.app_context():
-                self._app.ensure_sync(check)(email, name)
+            with self.app.app_context():
+                self.app.ensure_sync(check)(email, name)
 
     def listens_for(self, change: Change) -> bool:
-        return _SIGNALS[change].has_receivers_for(self._app)
+        return _SIGNALS[change].has_receivers_for(self.app)
 
     def send_signals(self, announcements: Sequence[Announcement]) -> None:
         for announcement in announcements:
             signal = _SIGNALS[announcement.type]
             # Not `signal.send`, where one receiver's error keeps the news from the rest.
-            for receiver in () if signal.is_muted else signal.receivers_for(self._app):
+            for receiver in () if signal.is_muted else signal.receivers_for(self.app):
                 try:
-                    with self._app.app_context():
-                        self._app.ensure_sync(receiver)(self._app, **_arguments(announcement))
+                    with self.app.app_context():
+                        self.app.ensure_sync(receiver)(self.app, **_arguments(announcement))
                 except Exception:
                     logger.exception("A receiver of the signal %s failed", signal.name)
 

@@ -13,7 +13,7 @@ from werkzeug.exceptions import NotFound
 
 from authapp.infra import clock, resources
 from authapp.settings import Settings
-from authapp.web import method
+from authapp.web import app_fields, method
 from authapp.web.context import requested_next, services
 
 # On Windows, Python would look these up in the registry, where any program may have changed them.
@@ -32,6 +32,8 @@ def register(app: Flask, settings: Settings) -> None:
     app.jinja_env.filters.update(rfc3339=clock.rfc3339, utc=_in_utc, ago=_ago, place=_place, qr_code=_qr_code)
     app.add_template_filter(method.in_words, "method_in_words")
     app.add_template_global(requested_next)
+    app.add_template_global(app_fields.draw_app_fields)
+    app.add_template_global(app_fields.app_field_problems)
     app.context_processor(_about_the_site)
     app.url_defaults(_carry_next)
     static_folders = resources.search_path("static", settings.theme_dir)

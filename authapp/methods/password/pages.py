@@ -22,12 +22,14 @@ from authapp.web.account.common import (
 from authapp.web.account.manage import link_pages
 from authapp.web.account.sign_in import page_for_visitors, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
+from authapp.web.app_fields import takes_app_fields
 from authapp.web.context import client, requested_next, services
 
 pages = Blueprint("password", __name__)
 
 
 @sign_in_pages.route("/register", methods=["GET", "POST"])
+@takes_app_fields
 def register() -> ResponseReturnValue:
     def create() -> Grant | None:
         email, password, name = typed("email"), typed("password"), typed("name")

@@ -8,6 +8,7 @@ from authapp.domain.tokens.access import Identity
 from authapp.flows.sign_in import pipeline
 from authapp.methods.password import flows
 from authapp.web import bodies, openapi, schemas
+from authapp.web.app_fields import takes_app_fields
 from authapp.web.auth.replies import mail_on_its_way, token_response
 from authapp.web.auth.sessions import sign_in_routes
 from authapp.web.context import client, services
@@ -29,6 +30,7 @@ _described = partial(described, Topic.PASSWORDS)
     },
     refusals=["weak_password", "registration_closed", "mfa_required", "email_taken", "rate_limited"],
 )
+@takes_app_fields
 def register(body: bodies.Register) -> Response:
     """Create an account and sign in."""
     grant = flows.register(services(), client(), body.email, body.password, body.name, body.session_options())
