@@ -18,7 +18,7 @@ from werkzeug import Response
 from authapp.domain import ids, sessions
 from authapp.errors import Refusal
 from authapp.infra import clock
-from authapp.web import navigation
+from authapp.web import navigation, prefix
 from authapp.web.context import device_id_in, installation, requested_next, services
 from authapp.web.cookies import Cookies, Header
 from authapp.web.responses import refusal_response
@@ -62,7 +62,7 @@ def send_to(url: str, refusal: Refusal) -> Response:
 def own_url(path: str, **query: object) -> str:
     """The URL of one of authapp's paths. A parameter whose value is None is left out."""
     given = urlencode({name: value for name, value in query.items() if value is not None}, safe="/?:@,")
-    return services().settings.mount_prefix + path + (f"?{given}" if given else "")
+    return prefix.mount_prefix(services().settings) + path + (f"?{given}" if given else "")
 
 
 def destination() -> str:

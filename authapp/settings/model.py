@@ -143,7 +143,8 @@ class Settings:
         )
         if not self.uses_https and not is_local:
             found.append("PUBLIC_URL is plain http, so passwords and tokens travel unencrypted. Use https.")
-        if self.uses_https and not self.trusted_proxies:
+        # A host app may have ProxyFix, so there the warning waits for a request.
+        if self.uses_https and not self.trusted_proxies and not self.is_mounted:
             found.append(
                 "PUBLIC_URL is https but TRUSTED_PROXIES is 0: "
                 "behind a proxy, everyone will share the proxy's IP address and its limits."

@@ -7,6 +7,7 @@ from flask import request
 from werkzeug.exceptions import HTTPException
 from werkzeug.wsgi import get_input_stream
 
+from authapp.web import prefix
 from authapp.web.context import services
 from authapp.web.middleware.request_checks import READING_METHODS
 from authapp.web.next_urls import safe_next
@@ -57,7 +58,7 @@ def referring_page() -> str | None:
     except ValueError:
         return None
     query = referrer.query
-    if referrer.path.startswith(f"{settings.mount_prefix}/account/"):
+    if referrer.path.startswith(f"{prefix.mount_prefix(settings)}/account/"):
         # Its own `next` is kept. The rest of its query may be a notice that was for then.
         query = urlencode([pair for pair in parse_qsl(query) if pair[0] == "next"])
     return safe_next(referrer.path + (f"?{query}" if query else ""), settings)
