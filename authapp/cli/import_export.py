@@ -188,7 +188,9 @@ def import_users(
         _say_plan(check, needs_verified=services.settings.require_email_verification)
         if check.bad_rows and not skip_bad_rows:
             bad_rows = counted(check.bad_rows, "bad row")
-            raise Failure(f"{bad_rows}, so nothing was imported. Fix the file, or add --skip-bad-rows.")
+            raise Failure(
+                f"{bad_rows}, so nothing was imported. Fix what is named above, or add --skip-bad-rows."
+            )
         if objections := list(check.objections()):
             raise Failure("\n".join(["Nothing was imported.", *objections]))
         if try_password:
@@ -286,6 +288,12 @@ def _say_plan(check: Check, *, needs_verified: bool) -> None:
     _say_counts(tally.notes)
     if needs_verified:
         _say_counts({"Who have to confirm their email address before they can sign in": tally.unverified})
+    if check.without_email:
+        _remark(
+            f"Rows with no email address: {check.without_email:,}. Fill theirs in and import again, which adds only "
+            "those who are missing. If one is not known, use a placeholder that gets no mail, such as "
+            "user-17@no-email.test."
+        )
     _say_named(
         "Left out, because an account has another spelling of their email address",
         check.existing.respelt,

@@ -11,7 +11,7 @@ from authapp.domain.email_addresses import clean_email, folded
 from authapp.domain.passwords import foreign
 from authapp.domain.users import ADMIN_ROLE
 from authapp.flows.core import Services
-from authapp.importer import Options
+from authapp.importer import Options, values
 from authapp.importer.existing import Existing
 from authapp.importer.facts import FactReader, Facts, Reading, add_note, has_factor
 from authapp.importer.joining import users_of
@@ -76,7 +76,7 @@ class Check:
         self._ownerless_factors = 0
         self.staging, self.existing, self.tally = Staging(), Existing(services), Tally()
         self.summaries: list[Summary] = []
-        self.bad_rows = self.already_there = 0
+        self.bad_rows = self.already_there = self.without_email = 0
 
     def read(self, files: Sequence[tuple[str, BinaryIO | Table]]) -> Iterator[int]:
         """Stage the rows of the files and tables. Yields 1 for each, to count the progress. Raises UnreadableFile."""
@@ -97,6 +97,7 @@ class Check:
 
     def _stage(self, place: Place, reading: Reading) -> None:
         facts, problems = reading.facts, reading.problems
+        self.without_email += reading.is_user and not values.word(reading.given["email"])
         if "email" in facts or "external_id" in facts:
             self.staging.add(place, reading)
         else:

@@ -7,7 +7,8 @@ from authapp.importer import DateOrder
 
 _MONTHS = "january february march april may june july august september october november december"
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
-_YEARS = range(1970, 2100)
+# 1970 began up to a day earlier in other zones than in UTC, which is how the export writes it.
+_EARLIEST, _END = datetime(1969, 12, 31, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
 # What most files hold, which needs none of the slower work.
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d(?::\d\d)?)?", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
@@ -30,9 +31,10 @@ def parse(text: str, order: DateOrder | None) -> float:
     else:
         text = _WEEKDAY.sub("", " ".join(text.lower().split()))
         moment = _from_number(text) or _from_parts(text, order) or datetime.fromisoformat(text.upper())
-    if moment.year not in _YEARS:
+    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    if not _EARLIEST <= moment < _END:
         raise ValueError("out of range")
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return moment.timestamp()
 
 
 def latest_reading(text: str, order: DateOrder | None) -> float:

@@ -87,9 +87,10 @@ class OldDatabase:
                 yield connection
         # A driver raises the last three for an option in the URL that it does not take, or a lost connection.
         except (sa.exc.SQLAlchemyError, TypeError, ValueError, OSError) as error:
-            raise UnreadableFile(f"Cannot read {self.name}: {self._reason(error)}.") from None
+            raise UnreadableFile(f"Cannot read {self.name}: {self.reason(error)}.") from None
 
-    def _reason(self, error: Exception) -> str:
+    def reason(self, error: Exception) -> str:
+        """The driver's own words, without the statement or the password."""
         cause = getattr(error, "orig", None) or error
         # pg8000 gives the fields of the server's message, and MySQL's drivers a number before it.
         said = cause.args[-1] if cause.args else cause
@@ -116,10 +117,14 @@ class OldDatabase:
 
 
 class Table:
-    """A table or a view, named as NAME or SCHEMA.NAME. Raises UnreadableFile if there is none."""
+    """A table or a view, named as NAME or SCHEMA.NAME. Raises UnreadableFile if there is none that may be read."""
 
     def __init__(self, database: OldDatabase, name: str) -> None:
-        self._database = database
+        if _LIKE_A_URL.search(name):
+            raise UnreadableFile("--table takes a table's name. Put the database's URL before it.")
+        self._database, self.name = database, f"table {name} of {database.name}"
+        self._types: dict[str, object] = {}
+        self._key: list[str] = []
         schema, _, table = name.rpartition(".")
         with database.connection() as connection:
             inspector = sa.inspect(connection)
@@ -127,51 +132,45 @@ class Table:
                 schema, table = "", name
             self._table = sa.table(table, schema=schema or None)
             try:
-                columns = inspector.get_columns(table, schema or None)
+                no_rows = sa.select(sa.text("*")).select_from(self._table).where(sa.false())
+                self._names = tuple(connection.execute(no_rows).keys())
+            except sa.exc.DBAPIError as error:
+                problem = f"Cannot read {self.name}: {database.reason(error)}."
+                raise UnreadableFile(f"{problem} {database.contents(schema)}") from None
+            # MySQL describes a view only to those who have a further right.
+            with suppress(sa.exc.SQLAlchemyError):
+                self._types = {it["name"]: it["type"] for it in inspector.get_columns(table, schema or None)}
                 self._key = inspector.get_pk_constraint(table, schema or None)["constrained_columns"]
-            except sa.exc.NoSuchTableError:
-                columns = []
-        if not columns:
-            shown = "of that name" if _LIKE_A_URL.search(name) else f'"{name}"'
-            raise UnreadableFile(f"There is no table {shown} in {database.name}. {database.contents(schema)}")
-        self._types = {column["name"]: column["type"] for column in columns}
-        self.name = f"table {name} of {database.name}"
 
     def rows(self, choices: Choices, may_lack_email: bool) -> Iterator[Row]:
         """Stream the rows in the order of their key, by which each is named."""
-        names = tuple(self._types)
-        layout = layout_of(names, choices=choices)
+        names, chosen, usual = self._names, layout_of(self._names, choices=choices), layout_of(self._names)
+        found = {ours: origins[0].label for ours, origins in chosen.origins.items()}
         # The email address may be mapped from within a column's JSON.
         is_nested = any(ours == "email" and "." in theirs for ours, theirs in choices.mapped)
-        if not (
-            "email" in layout.origins or is_nested or (may_lack_email and "external_id" in layout.origins)
-        ):
+        if not ("email" in found or is_nested or (may_lack_email and "external_id" in found)):
             raise UnreadableFile(
                 f"No column of {self.name} is known to hold email addresses, and every account needs one. "
                 f"Its columns: {_listed(names)}. If one of them does, add --column email=NAME."
             )
-        stand_ins = (
-            layout.origins[ours][0].label for ours in ("external_id", "email") if ours in layout.origins
-        )
-        key = self._key or list(stand_ins)[:1]
-        # An ignored column may still tell of a second factor.
-        unheard = {*layout.unread} - {names[at] for at, _ in layout_of(names).signs} - {*key}
-        unheard &= {*layout_of(names).unread}
+        key = self._key or [found[ours] for ours in ("external_id", "email") if ours in found][:1]
+        # A column that is not read may still tell of a ban or a second factor.
+        unused = {*chosen.unread} & {*usual.unread} - {*key, *(names[at] for at, _ in usual.signs)}
         with self._database.connection() as connection:
-            columns = (self._selected(name, name in unheard, connection.dialect) for name in names)
+            columns = (self._selected(name, name in unused, connection.dialect) for name in names)
             query = sa.select(*columns).select_from(self._table).order_by(*map(sa.column, key))
-            with connection.execute(query, execution_options={"yield_per": _ROWS_AT_ONCE}) as found:
-                for number, values in enumerate(found, 1):
+            with connection.execute(query, execution_options={"yield_per": _ROWS_AT_ONCE}) as result:
+                for number, values in enumerate(result, 1):
                     cells = [_cell(value, self._database.encoding) for value in values]
-                    which = " ".join(f"{name}={cells[names.index(name)]!s:.80}" for name in key)
+                    which = " ".join(f"{name}={cells[names.index(name)] or 'NULL'!s:.80}" for name in key)
                     yield Row(f"row {which or number}".encode(errors="replace").decode(), names, cells)
 
-    def _selected(self, name: str, is_unheard: bool, dialect: sa.Dialect) -> sa.ColumnElement[Any]:
+    def _selected(self, name: str, is_unused: bool, dialect: sa.Dialect) -> sa.ColumnElement[Any]:
         """A column without its type, since SQLAlchemy would fail on a value that does not fit it."""
-        kind = self._types[name]
-        if is_unheard and re.search("BLOB|BYTEA|BINARY|IMAGE", type(kind).__name__):
-            # Pictures and the like stay where they are.
-            return sa.null()
+        kind = self._types.get(name)
+        if is_unused and re.search("BLOB|BYTEA|BINARY|IMAGE", type(kind).__name__):
+            # Pictures and the like are not fetched.
+            return sa.null().label(None)
         # psycopg fails on a date such as "infinity", which is how some systems ban.
         is_date = dialect.name == "postgresql" and isinstance(kind, sa.Date | sa.DateTime)
         return sa.cast(sa.column(name), sa.Text).label(None) if is_date else sa.column(name)

@@ -74,7 +74,8 @@ def boolean(cell: object) -> bool | None:
 
 def email(cell: object) -> str:
     """The tidied email address. A plainly right one skips the full check, which would be a third of the work."""
-    given = text(cell)
+    if not (given := text(cell)):
+        raise ValueError("This user has no email address, and every account needs one.")
     simple = given.isascii() and len(given) <= MAX_EMAIL_LENGTH and _SIMPLE_EMAIL.fullmatch(given.lower())
     return simple[0] if simple and _is_usable_ending(simple[1]) else clean_email(given)
 
@@ -115,7 +116,8 @@ def as_before_a_spreadsheet(external_id: str) -> str:
 
 
 def roles(cell: object) -> tuple[str, ...]:
-    if cell is None or cell in ("", []):
+    # The last is what an empty column of JSON holds.
+    if cell is None or cell in ("", [], "null"):
         return ()
     # Never split at a space, which would make an admin of every "billing admin".
     listed = cell if isinstance(cell, list) else re.split("[,;|\n]", text(cell).strip("[]{}"))

@@ -170,6 +170,17 @@ def test_export_round_trips_into_another_installation(authapp, make_site, name, 
     assert [outcome(moved.login(*each)) for each in attempts] == [200, 200, WRONG]
 
 
+@pytest.mark.parametrize(
+    "created_at", ["1970-01-01T00:00+14:00", "1970-01-01T00:00+23:59", "1969-12-31T00:00Z"]
+)
+def test_export_of_the_earliest_date_imports_again(authapp, created_at, tmp_path):
+    authapp.imports(f"email,created_at\n{EMAIL},{created_at}\n")
+    elsewhere = {"DATA_DIR": tmp_path / "elsewhere"}
+    authapp.imports(authapp("users", "export").stdout, **elsewhere)
+    assert authapp.exported(**elsewhere) == authapp.exported()
+    assert authapp.exported()[0]["created_at"].startswith("1969-12-31T")
+
+
 def test_no_exported_cell_is_a_formula(authapp):
     authapp.imports(json.dumps([{"email": f"={n}@x.org", "name": text} for n, text in enumerate(FORMULAS)]))
     printed = authapp("users", "export").stdout
