@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
-import flask
 
+from authapp.cli.host import host_app
 from authapp.cli.installation import OPERATOR, open_services
 from authapp.cli.output import (
     Exit,
@@ -206,7 +206,7 @@ def _sources(
     places: Sequence[str], tables: Sequence[str], password: str | None, encoding: str | None
 ) -> Iterator[tuple[str, BinaryIO | Table]]:
     """Open the tables and then the files, each with its name."""
-    context, app = click.get_current_context(), flask.current_app if flask.has_app_context() else None
+    context, app = click.get_current_context(), host_app()
     databases = [place for place in places if is_database(place)]
     files: list[Any] = [
         click.File("rb").convert(place, None, context) for place in places if place not in databases

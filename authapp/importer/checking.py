@@ -22,6 +22,7 @@ from authapp.importer.table_rows import Table
 from authapp.infra import clock
 
 BATCH = 4000
+_ID_IS_TAKEN = "external_id: Another user has this id. If that is the same person under a new email address, skip this row."
 
 
 @dataclass(slots=True)
@@ -145,7 +146,7 @@ class Check:
                 continue
             if old_id in holders or (old_id in shared_ids and shared_ids[old_id] != folded(user["email"])):
                 if user["id_is_named"]:
-                    self._report(place, "external_id: Another user has this id.")
+                    self._report(place, _ID_IS_TAKEN)
                     continue
                 del user["external_id"]
                 add_note(user, "Without their old id, which another user has")

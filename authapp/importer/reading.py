@@ -96,6 +96,9 @@ class Reader:
             # A row with an id and no column for the email address adds to another row.
             may_add = "external_id" in layout.origins and (is_one_of_several or system.has_side_rows)
             reading = self._facts.read(row, layout, is_user="email" in layout.origins or not may_add)
+            if isinstance(file, Table) and "external_id" in reading.facts:
+                # A table's id is no mere row number: the app's other tables refer to it.
+                reading.facts["id_is_named"] = True
             if system.is_switch_elsewhere and "totp_secret" in reading.facts:
                 reading.facts["secret_if_on"] = reading.facts.pop("totp_secret")
             if any(self._choices):

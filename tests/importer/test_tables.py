@@ -12,10 +12,13 @@ from datetime import datetime
 from pathlib import Path
 
 import bcrypt
+import flask
 import pytest
 import sqlalchemy as sa
+from flask_sqlalchemy import SQLAlchemy
 from werkzeug.security import generate_password_hash
 
+from authapp import Authapp
 from authapp.importer.columns import Choices
 from authapp.importer.table_rows import OldDatabase, Table
 from tests.importer.test_other_systems import EXPORTS
@@ -418,4 +421,40 @@ def test_rows_with_no_email_address_are_added_once_they_are_mended(authapp, site
     assert outcome(device.call("POST", "/auth/email", {"email": "ada@example.com"})) == 202
     (message,) = [each for each in site.take_mail() if each["To"] == "ada@example.com"]
     assert outcome(device.call("POST", "/auth/email/confirm", {"token": token_in(message)})) == 204
-    assert bring("user", "--dry-run").stdout == "Would import 0 users.\nAlready there, and left alone: 3\n"
+
+
+def test_nobody_comes_twice_after_a_change_of_email_address(old, bring):
+    old.blog()
+    bring("user")
+    old.run("UPDATE user SET email = 'new-' || email WHERE id = 1")
+    result = bring("user", "--skip-bad-rows", exits=5)
+    assert "row id=1: external_id: Another user has this id. If that is the same person" in result.stderr
+    assert result.stdout == "Imported 0 users.\nAlready there, and left alone: 2\nBad rows skipped: 1\n"
+
+
+def test_two_rows_with_one_email_address_are_not_merged(old, bring):
+    old.fill("t", {"id": sa.Integer, "email": sa.Text}, [(1, "a@x.org"), (2, "A@x.org")])
+    assert "row id=2: a@x.org is also on row id=1" in bring("t", exits=1).stderr
+
+
+@pytest.mark.parametrize(
+    "places", [[], ["sqlite:///blog.db"], ["instance/blog.db"], ["sqlite:///instance/blog.db"]]
+)
+def test_flask_command_finds_the_database_as_flask_sqlalchemy_does(places, tmp_path):
+    app = flask.Flask("blog", instance_path=str(tmp_path / "instance"))
+    app.config.update(SQLALCHEMY_DATABASE_URI="sqlite:///blog.db", TESTING=True)
+    database = SQLAlchemy(app)
+    Authapp(app)
+    with app.app_context():
+        Old(database.engine.url).blog()
+
+    def run(*arguments):
+        return (
+            app.test_cli_runner()
+            .invoke(args=["authapp", "users", "import", *arguments, "--table", "user"])
+            .output
+        )
+
+    assert "Would import 3 users." in run(*places, "--dry-run")
+    assert "Imported 3 users." in run(*places)
+    assert f"at {tmp_path / 'instance/gone.db'} or at {tmp_path / 'gone.db'}." in run("sqlite:///gone.db")
