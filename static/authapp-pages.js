@@ -1,6 +1,9 @@
 // Small conveniences for the account pages, which all work without this script too.
 
-const { baseUrl, viewerSession: sessionId, viewerUser: userId } = document.body.dataset;
+// In an app's layout, the rest of the page is the app's.
+const fragment = document.getElementById("authapp");
+const ours = fragment ?? document.body;
+const { baseUrl, viewerSession: sessionId, viewerUser: userId } = ours.dataset;
 
 function element(name, className, ...children) {
   const made = Object.assign(document.createElement(name), { className });
@@ -9,13 +12,13 @@ function element(name, className, ...children) {
 }
 
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-for (const time of document.querySelectorAll("time[datetime]")) {
+for (const time of ours.querySelectorAll("time[datetime]")) {
   time["relative" in time.dataset ? "title" : "textContent"] = localTime.format(new Date(time.dateTime));
 }
 
 // The button is made here, so a page without JavaScript has none that does nothing. The field itself stays where it
 // is, since a password manager may already hold on to it.
-for (const input of document.querySelectorAll(".field > input[type=password]")) {
+for (const input of ours.querySelectorAll(".field > input[type=password]")) {
   const button = element("button", "reveal");
   const show = (isShown) => {
     input.type = isShown ? "text" : "password";
@@ -32,7 +35,7 @@ for (const input of document.querySelectorAll(".field > input[type=password]")) 
 }
 
 // An email address stays on one line if it fits, and otherwise breaks before its "@" or other punctuation.
-const texts = document.createTreeWalker(document.querySelector("main") ?? document.body, NodeFilter.SHOW_TEXT);
+const texts = document.createTreeWalker(ours.querySelector("main") ?? ours, NodeFilter.SHOW_TEXT);
 const withEmail = [];
 while (texts.nextNode()) {
   const text = texts.currentNode;
@@ -49,7 +52,7 @@ for (const text of withEmail) {
 
 // The server never sees the "#part" of the page that someone was going to. A redirect carries on that of the form.
 if (location.hash && new URLSearchParams(location.search).has("next")) {
-  for (const form of document.querySelectorAll("main form[method=post]")) {
+  for (const form of ours.querySelectorAll(":is(main, #authapp) form[method=post]")) {
     form.setAttribute("action", (form.getAttribute("action") ?? location.search).split("#")[0] + location.hash);
   }
 }
@@ -61,10 +64,15 @@ let lastSent = null;
 addEventListener("pageshow", (event) => event.persisted && (lastSent = null));
 addEventListener("submit", (event) => {
   const form = event.target;
-  if (event.defaultPrevented || form.getAttribute("method") !== "post") return;
+  if (event.defaultPrevented || !ours.contains(form) || form.getAttribute("method") !== "post") return;
   if (lastSent?.form === form && event.timeStamp - lastSent.at < RESEND_AFTER) event.preventDefault();
   else lastSent = { form, at: event.timeStamp };
 });
+
+// A sign-out link counts only if it comes from a page of the app, and the layout's does.
+for (const link of fragment ? document.querySelectorAll("a[href]") : []) {
+  if (link.pathname === `${baseUrl}account/logout` && !fragment.contains(link)) link.referrerPolicy = "origin";
+}
 
 // The channel and its messages are those of auth-client.js, which checks what it hears with the server.
 const otherTabs = new BroadcastChannel(`authapp ${location.origin}${baseUrl.slice(0, -1)}`);
@@ -82,7 +90,7 @@ if (sessionId) {
   };
 
   // Some browsers keep even a no-store page for the Back button, which would show it after a sign-out.
-  addEventListener("pagehide", () => (document.body.hidden = true));
+  addEventListener("pagehide", () => (ours.hidden = document.body.hidden = true));
   addEventListener("pageshow", (event) => event.persisted && location.reload());
 } else {
   const reasons = new Map([["signed_out", "signed_out"], ["account_deleted", "user_deleted"]]);

@@ -1,6 +1,9 @@
 // The passkey forms of the account pages. Each stays hidden unless this browser can use a passkey on this page.
 // The server's JSON is converted by hand, since password managers break toJSON() and its kin.
 
+// In an app's layout, the rest of the page may have fields of the same names.
+const ours = document.getElementById("authapp") ?? document;
+
 const FAILURES = {
   NotAllowedError: "No passkey was used. It was cancelled, took too long, or this device has none for this site.",
   InvalidStateError: "This device or password manager already has a passkey for your account.",
@@ -41,7 +44,7 @@ async function fetchOptions(form, signal) {
 function send(form, credential) {
   const { passkey, remember } = form.elements;
   passkey.value = credential ? JSON.stringify(serialize(credential)) : "";
-  if (remember) remember.value = document.querySelector("[type=checkbox][name=remember]")?.checked === false ? "" : "on";
+  if (remember) remember.value = ours.querySelector("[type=checkbox][name=remember]")?.checked === false ? "" : "on";
   form.submit();
 }
 
@@ -97,7 +100,7 @@ function enable(form) {
   addEventListener("pagehide", () => waiting.controller.abort());
   addEventListener("pageshow", (event) => event.persisted && offerAutofill());
   // The browser suggests passkeys in the field that is marked so.
-  if ("autofill" in form.dataset) document.querySelector("[name=email]")?.setAttribute("autocomplete", "username webauthn");
+  if ("autofill" in form.dataset) ours.querySelector("[name=email]")?.setAttribute("autocomplete", "username webauthn");
   form.hidden = false;
   offerAutofill();
 }

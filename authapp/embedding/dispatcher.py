@@ -21,11 +21,10 @@ from werkzeug.test import run_wsgi_app
 from authapp.embedding.public_url import PublicUrlFinder
 from authapp.infra import resources
 from authapp.web import prefix
+from authapp.web.layout import HOSTS_PATHS
 
 logger = logging.getLogger(__name__)
 
-# A key of the guest's environ: the SCRIPT_NAME and PATH_INFO that the host would have seen, as a dict.
-HOSTS_PATHS = "authapp.hosts_paths"
 # A key of the environ of a request that is being served: a list, which gains an item when the request reaches Flask.
 _ARRIVALS = "authapp.arrivals"
 _KEEPS_CONTEXT = "werkzeug.debug.preserve_context"

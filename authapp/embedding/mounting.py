@@ -16,7 +16,7 @@ from authapp.embedding.current_user import current_account, current_user, forget
 from authapp.errors import Refusal
 from authapp.page_session import guard, redirects
 from authapp.signals import user_updated
-from authapp.web import navigation
+from authapp.web import layout
 from authapp.web.responses import refusal_response
 
 
@@ -38,12 +38,13 @@ def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)
     app.teardown_appcontext(forget_own_user)
+    layout.attach(app, guest)
     dispatcher.attach(app, guest)
 
 
 def login_url(next: str | None = None) -> str:
     """The sign-in page, which leads on to `next`: by default, back to this page."""
-    here = navigation.page_to_return_to() if has_request_context() and not next else None
+    here = layout.page_to_return_to() if has_request_context() and not next else None
     return redirects.own_url(redirects.LOGIN_PAGE, next=next or here)
 
 

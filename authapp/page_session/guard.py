@@ -37,6 +37,8 @@ from authapp.web.responses import refusal_response
 # user to the next.
 _CHECK = "authapp_check"
 _IDENTITIES, _CACHE_CONTROL, _FINISHED = "authapp.identities", "authapp.cache_control", "authapp.finished"
+# Marks the request in which the host draws its layout round a page of ours. Its answer cannot be a redirect.
+IS_LAYOUT = "authapp.is_layout"
 _RECHECK_SECONDS = 1
 # No-store for someone who is signed in, or the Back button would show the page after a sign-out.
 _NOT_STORED, _PRIVATE = "private, no-store", "private, no-cache"
@@ -202,7 +204,7 @@ def whoever_is_signed_in() -> SignedIn | None:
 def _renew_if_possible() -> None:
     """Have a public page renew its cookie: the view finishes as for a visitor, and a redirect replaces its answer."""
     # Only a GET may run twice.
-    if request.method != "GET" or not _cookie_reaches_here():
+    if request.method != "GET" or IS_LAYOUT in request.environ or not _cookie_reaches_here():
         return
     if request.headers.get("Sec-Fetch-Site") == "cross-site" and not navigation.is_navigation():
         return

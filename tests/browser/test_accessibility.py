@@ -12,7 +12,7 @@ WCAG_22_AA = ["wcag2a", "wcag2aa", "wcag21a", "wcag21aa", "wcag22aa"]
 # 320 pixels is the width at which WCAG asks for no sideways scrolling.
 LOOKS = [("light", 1000), ("dark", 320)]
 APP_URL = "/account/sessions?from=app"
-FRAMES = {"base.html", "panel.html", "admin/layout.html", "admin/confirm.html"}
+FRAMES = {"base.html", "fragment.html", "panel.html", "admin/layout.html", "admin/confirm.html"}
 
 _FIND_FAULTS = """async (tags) => {
   const { violations } = await axe.run({ runOnly: tags, resultTypes: ["violations"] });
