@@ -33,7 +33,8 @@ from authapp.page_session.page_tokens import PageTokenCodec
 from authapp.runtime import Runtime
 from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import usable_cores
-from authapp.settings.load import SETTING_NAMES
+from authapp.settings.load import SETTING_NAMES, misspelt_names
+from authapp.settings.sources import Sources
 from authapp.web import account, admin, auth, operations, theme
 from authapp.web.context import Installation
 from authapp.web.middleware import errors, request_checks
@@ -53,20 +54,22 @@ def create_app(settings: Mapping[str, object] | None = None) -> Flask:
     return build_app(settings, host=None)
 
 
-def build_app(settings: Mapping[str, object] | None, host: Flask | None) -> Flask:
-    """Build the Flask app, to run alone or to be mounted in `host`."""
+def build_app(given: Mapping[str, object] | Sources | None, host: Flask | None) -> Flask:
+    """Build the Flask app, to run alone or to be mounted in `host`.
+
+    For another like an existing one, give it `settings.sources.overridden({...})`.
+    """
     app = Flask("authapp", static_folder=None)
-    given = dict(settings or {})
-    app.config.update(
-        {name: given.pop(name) for name in given.keys() & app.config.keys() - set(SETTING_NAMES)}
-    )
+    if not isinstance(given, Sources):
+        given = dict(given or {})
+        for_flask = given.keys() & app.config.keys() - set(SETTING_NAMES)
+        app.config.update({name: given.pop(name) for name in for_flask})
     loaded = load_settings(given, is_mounted=host is not None)
     configure_logging(loaded.log_level)
-    for warning in loaded.warnings():
+    for warning in (*misspelt_names(loaded.sources), *loaded.warnings()):
         logger.warning(warning)
 
-    has_own_url = bool(given.get("DATABASE_URL") or given.get("DATABASE_URL_FILE"))
-    placement = Placement(loaded, app.config, host.config if host else None, has_own_url)
+    placement = Placement(loaded, app.config, host.config if host else None)
     services = _build_services(loaded, _connect_database(app, placement), host or app)
     app.extensions["authapp"] = installation = Installation(services, Runtime(app, services))
     _add_web(app, installation)

@@ -1,7 +1,7 @@
 """authapp's exceptions, and the closed list of codes that its refusals carry."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 # code: (HTTP status, what is wrong and what to do)
@@ -55,12 +55,32 @@ REFUSALS: dict[str, tuple[int, str]] = {
 }
 
 
+class _Spelling:
+    """Rewrites a message to name each setting as its reader has to write it: with AUTHAPP_ in front, or without.
+
+    The code always gives the bare name. Like the log level, the rule follows the settings that were loaded last.
+    """
+
+    def __init__(self) -> None:
+        self.rule: Callable[[str], str] = str
+
+    def __call__(self, text: str) -> str:
+        # An app may pass a lazy translation, which is left as it is.
+        return self.rule(text) if type(text) is str else text
+
+
+spelling = _Spelling()
+
+
 class AuthappError(Exception):
     """The root of every error that authapp raises on purpose."""
 
 
 class SettingsError(AuthappError):
     """A setting is missing or not allowed. The message names it."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*map(spelling, args))
 
 
 class Refusal(AuthappError):
@@ -81,6 +101,8 @@ class Refusal(AuthappError):
     ) -> None:
         if code not in REFUSALS and not message:
             code, message = "forbidden", code
+        elif code in REFUSALS:
+            message = spelling(message or REFUSALS[code][1])
         usual_status, usual_message = REFUSALS.get(code, REFUSALS["forbidden"])
         self.code = code
         self.status = status or usual_status
@@ -101,7 +123,7 @@ class DatabaseUnusable(Refusal):
         super().__init__(
             "unavailable", "The database is not ready. `authapp check` says why.", retry_after=30
         )
-        self.args = (problem,)
+        self.args = (spelling(problem),)
 
 
 def invalid(field: str, message: str, code: str = "invalid_request") -> Refusal:

@@ -10,6 +10,7 @@ import shutil
 
 import pytest
 
+from authapp.errors import spelling
 from authapp.infra import clock as real_clock
 from authapp.settings.load import is_setting
 from tests.support import startup_costs
@@ -72,7 +73,8 @@ def pytest_runtest_makereport():
 @pytest.fixture(autouse=True)
 def no_settings_from_outside(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    for name in filter(is_setting, list(os.environ)):
+    monkeypatch.setattr(spelling, "rule", str)
+    for name in [name for name in os.environ if is_setting(name.removeprefix("AUTHAPP_"))]:
         monkeypatch.delenv(name)
 
 

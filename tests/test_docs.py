@@ -39,7 +39,9 @@ def test_readme_walk_through(tmp_path):
 
 def test_every_setting_is_documented_with_its_default():
     documented = dict(re.findall(r"^\| `([A-Z_]+)` \| (.*?) \|", read("docs/settings.md"), re.MULTILINE))
-    defaults = {setting.name.upper(): setting.metadata["default"] for setting in fields(Settings)}
+    defaults = {
+        setting.name.upper(): setting.metadata["default"] for setting in fields(Settings) if setting.metadata
+    }
     assert documented.keys() == defaults.keys()
     del defaults["WEB_CONCURRENCY"]
     assert {name: documented[name] for name in defaults if defaults[name]} == {

@@ -7,12 +7,11 @@ from flask import Flask
 
 from authapp.domain.announcements import Callbacks
 from authapp.domain.public_user import User
-from authapp.embedding.mounting import mount
+from authapp.embedding.mounting import mount_with
+from authapp.settings.host_app import sources_of
 
 Loader = TypeVar("Loader", bound=Callable[[User], Any])
 Check = TypeVar("Check", bound=Callable[[str, str | None], object])
-
-_PREFIX = "AUTHAPP_"
 
 
 class Authapp:
@@ -25,7 +24,7 @@ class Authapp:
 
     def init_app(self, app: Flask) -> None:
         """Add authapp to `app`, with the settings whose names begin with AUTHAPP_."""
-        mount(app, {**app.config.get_namespace(_PREFIX, lowercase=False)})
+        mount_with(app, sources_of(app))
         app.extensions["authapp"].services.host_app.callbacks = self._callbacks
 
     def user_loader(self, function: Loader) -> Loader:

@@ -15,6 +15,7 @@ from authapp.embedding import dispatcher
 from authapp.embedding.current_user import current_account, current_user, forget_own_user
 from authapp.errors import Refusal
 from authapp.page_session import guard, redirects
+from authapp.settings.sources import Sources
 from authapp.signals import user_updated
 from authapp.web import layout
 from authapp.web.responses import refusal_response
@@ -22,6 +23,11 @@ from authapp.web.responses import refusal_response
 
 def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     """Add the API and the account pages to `app`. `settings` is as for `create_app`; `app.config` is not read."""
+    mount_with(app, settings)
+
+
+def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> None:
+    """As `mount`, which cannot be told where else to look for settings."""
     if "authapp" in app.extensions:
         raise RuntimeError("This app already has authapp.")
     # Imported late, because it needs Alembic, which authapp by itself does without.

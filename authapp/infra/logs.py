@@ -11,6 +11,8 @@ import time
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from authapp.errors import AuthappError, spelling
+
 
 @dataclass(slots=True)
 class Trace:
@@ -62,6 +64,20 @@ def configure_logging(level: str) -> None:
         handler = logging.StreamHandler(sys.stderr)
         handler.setFormatter(JsonFormatter())
         logger.addHandler(handler)
+    # A logger's filter does not see its children's records, and the handlers may be the host's.
+    for name in list(logger.manager.loggerDict):
+        if name.partition(".")[0] == "authapp":
+            logging.getLogger(name).addFilter(_spell_settings)
+
+
+def _spell_settings(record: logging.LogRecord) -> bool:
+    """Name settings as their user writes them. Of the arguments, which may be users' text, only our errors change."""
+    record.msg = spelling(record.msg)
+    if isinstance(record.args, tuple):
+        record.args = tuple(
+            spelling(str(each)) if isinstance(each, AuthappError) else each for each in record.args
+        )
+    return True
 
 
 def goes_only_to_standard_error() -> bool:

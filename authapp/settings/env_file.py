@@ -12,20 +12,30 @@ from authapp.errors import SettingsError
 from authapp.text_encoding import UNDECODED, first_undecoded, marked_encoding
 
 
-def read_env_file(path: Path) -> dict[str, str]:
+def read_env_file(path: Path, ours: str = "") -> dict[str, str]:
     """The file's values by name, or none if it is missing. The last line for a name counts, and a `$` stays a `$`."""
-    return dict(assignments_in(path))
+    return dict(assignments_in(path, ours))
 
 
-def assignments_in(path: Path) -> Iterator[tuple[str, str]]:
-    """Every name and value in the file, in order and with repeats."""
+def assignments_in(path: Path, ours: str = "") -> Iterator[tuple[str, str]]:
+    """Every name and value in the file, in order and with repeats.
+
+    A bad line is an error only if it has the text `ours`. Any other is another program's, and is passed over.
+    """
     if not os.path.isfile(path):  # noqa: PTH113
         return
     for binding in parse_stream(io.StringIO(_text_of(path), newline=None)):
         if problem := _problem(binding):
-            raise SettingsError(f"{path}, line {_line_of(binding)}: {problem}")
-        if binding.key and binding.value is not None:
+            if _holds(binding.original.string, ours):
+                raise SettingsError(f"{path}, line {_line_of(binding)}: {problem}")
+        elif binding.key and binding.value is not None:
             yield binding.key, binding.value
+
+
+def _holds(text: str, word: str) -> bool:
+    """Whether `word` is in `text`, even in a part that was appended in another encoding."""
+    readings = (text.encode(encoding, "ignore") for encoding in ("utf-16-le", "utf-16-be"))
+    return any(word.encode() in each.replace(b"\0", b"") for each in readings)
 
 
 def _text_of(path: Path) -> str:

@@ -1,33 +1,23 @@
-"""Gather the settings from a mapping, the environment and `.env`, in that order of precedence.
+"""Read and check every setting, and fill in the defaults."""
 
-Each setting is found under its own name, or in the file that NAME_FILE names.
-"""
-
-import os
+import difflib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
-from datetime import timedelta
-from pathlib import Path
+from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
-from authapp.errors import SettingsError
+from authapp.errors import SettingsError, spelling
 from authapp.settings import origins, parsers, providers
-from authapp.settings.env_file import decoded, read_env_file
 from authapp.settings.generated_secrets import generated_secrets
-from authapp.settings.model import SECRET_NAMES, MountedSettings, Settings
-from authapp.text_encoding import first_undecoded
+from authapp.settings.model import MountedSettings, Settings
+from authapp.settings.sources import MAY_BE_IN_A_FILE, PREFIX, SECRET_NAMES, Sources, as_text
 
-_Source = Mapping[str, object]
-
-# Issued tokens and stored data depend on these to the letter, so quotes around them are part of the value.
-TAKEN_LITERALLY = (*SECRET_NAMES, "JWT_ISSUER", "JWT_AUDIENCE")
-_MAX_FILE_BYTES = 65536
-# Only a setting that holds a secret or a URL can come from a file.
-_MAY_BE_IN_A_FILE = ("_URL", "_SECRET", "_KEY", "_TOKEN")
-_NAMES = [setting.name.upper() for setting in fields(Settings)]
-SETTING_NAMES = (*_NAMES, *(f"{name}_FILE" for name in _NAMES if name.endswith(_MAY_BE_IN_A_FILE)))
+_FIELDS = {setting.name.upper(): setting.metadata for setting in fields(Settings) if setting.metadata}
+SETTING_NAMES = (*_FIELDS, *(f"{name}_FILE" for name in _FIELDS if name.endswith(MAY_BE_IN_A_FILE)))
+# A command to type, or a word in capitals that is no part of a path or of an email address.
+_COMMAND_OR_NAME = re.compile(r"`(?:flask )?authapp [^`]*`|(?<![\w/\\.@-])[A-Z][A-Z0-9_]+(?![\w@-])")
 
 
 def is_setting(name: str) -> bool:
@@ -35,14 +25,21 @@ def is_setting(name: str) -> bool:
     return name in SETTING_NAMES or bool(providers.SETTING_NAME.fullmatch(name))
 
 
-def load_settings(overrides: Mapping[str, object] | None = None, *, is_mounted: bool = False) -> Settings:
-    """Read and check every setting, or raise a SettingsError that names what is wrong."""
-    overrides = overrides or {}
-    if unknown := sorted(name for name in map(str, overrides) if not is_setting(name)):
-        raise SettingsError(f"{', '.join(unknown)}: no such setting. The names are in docs/settings.md.")
-    sources = [overrides, os.environ, read_env_file(Path(".env"))]
-    values = _parse(sources)
-    values["providers"] = _read_providers(values["providers"], sources)
+def load_settings(
+    given: Mapping[str, object] | Sources | None = None, *, is_mounted: bool = False
+) -> Settings:
+    """Read and check every setting, or raise a SettingsError that names what is wrong.
+
+    `given` is a mapping that comes before the environment and `.env`, or else all of the sources.
+    """
+    spelling.rule = str
+    sources = given if isinstance(given, Sources) else Sources.usual(given)
+    if unknown := sorted(name for name in sources.given if not is_setting(name)):
+        raise SettingsError(
+            "\n".join(_no_such_setting(name, "" if sources.bare else PREFIX) for name in unknown)
+        )
+    spell_for(sources)
+    values = _read_all(sources)
     has_public_url = bool(values["public_url"])
     _derive_defaults(values, is_mounted)
     _complete_secrets(values)
@@ -50,31 +47,75 @@ def load_settings(overrides: Mapping[str, object] | None = None, *, is_mounted: 
         raise SettingsError(
             "MAIL_FROM must be set with SMTP_URL, to an email address such as no-reply@example.com."
         )
-    return (
-        MountedSettings(**values, guesses_public_url=not has_public_url) if is_mounted else Settings(**values)
-    )
+    if is_mounted:
+        return MountedSettings(**values, sources=sources, guesses_public_url=not has_public_url)
+    return Settings(**values, sources=sources)
 
 
-def _parse(sources: Sequence[_Source]) -> dict[str, Any]:
+def read_setting(name: str, sources: Sources) -> Any:
+    """One setting's value, whatever the others are. None where its default follows from another setting."""
+    setting = _FIELDS[name]
+    text = sources.text_of(name) or as_text(sources.defaults.get(name)) or setting["default"]
+    try:
+        with parsers.paths_from(sources.folder):
+            return None if text is None else setting["parser"](text)
+    except ValueError as error:
+        raise SettingsError(f"{name} {error}.") from None
+
+
+def spell_for(sources: Sources) -> None:
+    """From now on, have errors and the log name each setting as the user of `sources` has to write it."""
+    is_plain = sources.bare and not any(sources.prefixed)
+    spelling.rule = str if is_plain else partial(_spelled, sources)
+
+
+def _spelled(sources: Sources, text: str) -> str:
+    def respell(match: re.Match[str]) -> str:
+        word = match[0]
+        if word.startswith("`authapp") and not sources.bare:
+            # The plain command would not have the app's settings.
+            return f"`flask {word[1:]}"
+        return PREFIX + word if is_setting(word) and sources.is_prefixed(word) else word
+
+    text = _COMMAND_OR_NAME.sub(respell, text)
+    for name, origin in sources.borrowed_from.items():
+        if PREFIX + name in text and origin not in text:
+            text = f"{text.rstrip('.')}. By default, {PREFIX}{name} follows the app's {origin}."
+    return text
+
+
+def misspelt_names(sources: Sources) -> Iterator[str]:
+    """A warning for each name in the environment or `.env` that has the prefix, but is no setting's."""
+    for name in sorted({name for place in sources.prefixed for name in place if not is_setting(name)}):
+        yield _no_such_setting(name, PREFIX)
+
+
+def _no_such_setting(name: str, prefix: str) -> str:
+    if is_setting(name.removesuffix("_FILE")):
+        advice = "Only secrets and URLs can come from a file."
+    elif meant := difflib.get_close_matches(name.upper(), SETTING_NAMES, n=1, cutoff=0.75):
+        advice = f"Did you mean {prefix}{meant[0]}?"
+    else:
+        advice = "The names are in docs/settings.md."
+    return f"{prefix}{name}: no such setting. {advice}"
+
+
+def _read_all(sources: Sources) -> dict[str, Any]:
     values, problems = {}, []
-    for setting in fields(Settings):
-        name = setting.name.upper()
+    for name in _FIELDS:
         try:
-            text = _text_of(name, sources) or setting.metadata["default"]
-            values[setting.name] = None if text is None else setting.metadata["parser"](text)
+            values[name.lower()] = read_setting(name, sources)
         except SettingsError as error:
             problems.append(str(error))
-        except ValueError as error:
-            problems.append(f"{name} {error}.")
     if problems:
         raise SettingsError("\n".join(problems))
-    return values
+    return {**values, "providers": _read_providers(values["providers"], sources)}
 
 
-def _read_providers(names: Sequence[str], sources: Sequence[_Source]) -> tuple[providers.Provider, ...]:
+def _read_providers(names: Sequence[str], sources: Sources) -> tuple[providers.Provider, ...]:
     def read(name: str, parser: Callable[[str], str]) -> str:
         try:
-            return parser(text) if (text := _text_of(name, sources)) else ""
+            return parser(text) if (text := sources.text_of(name)) else ""
         except ValueError as error:
             raise SettingsError(f"{name} {error}.") from None
 
@@ -117,60 +158,3 @@ def _complete_secrets(values: dict[str, Any]) -> None:
         for secret in values[name.lower()]:
             if owners.setdefault(secret, name) != name:
                 raise SettingsError(f"{name} must differ from {owners[secret]}. {parsers.HOW_TO_MAKE_ONE}.")
-
-
-def _text_of(name: str, sources: Sequence[_Source]) -> str:
-    """A setting's text, from the first source that has it in either form. Empty for the default."""
-    file_name = f"{name}_FILE" if name.endswith(_MAY_BE_IN_A_FILE) else None
-    for source in sources:
-        text = _as_text(source.get(name))
-        if file_name and file_name in source:
-            if path := parsers.unquoted(_as_text(source[file_name])):
-                if parsers.unquoted(text):
-                    raise SettingsError(f"{name} and {file_name} are both set. Keep one.")
-                return _from_file(name, path)
-            # An empty NAME_FILE hides the NAME_FILE of later sources, but not their NAME.
-            file_name = None
-        if name in source:
-            return text if _keeps_quotes(name, text) else parsers.unquoted(text)
-    return ""
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, timedelta):
-        return str(int(value.total_seconds()))
-    if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
-    return "" if value is None else str(value).strip()
-
-
-def _keeps_quotes(name: str, text: str) -> bool:
-    if name == "DATA_DIR":
-        # A folder with the quotes in its name may hold the accounts already.
-        return os.path.isdir(text)  # noqa: PTH112
-    return name in TAKEN_LITERALLY and bool(parsers.unquoted(text))
-
-
-def _from_file(name: str, path: str) -> str:
-    """The value in NAME_FILE. No error repeats the path, which may be the secret itself under the wrong name."""
-    try:
-        with parsers.existing_file(path).open("rb") as file:
-            data = file.read(_MAX_FILE_BYTES + 1)
-    except ValueError as error:
-        raise SettingsError(f"{name}_FILE {error}.") from None
-    except OSError as error:
-        raise SettingsError(f"{name}_FILE names a file that cannot be read: {error.strerror}.") from None
-    text = parsers.unquoted(decoded(data).strip())
-    if problem := "is over 64 KB" if len(data) > _MAX_FILE_BYTES else _problem_with_file(name, text):
-        raise SettingsError(f"{name}_FILE names a file that {problem}. It must hold the value alone.")
-    return text
-
-
-def _problem_with_file(name: str, text: str) -> str | None:
-    if not text:
-        return "is empty"
-    if first_undecoded(text) is not None:
-        return "is not UTF-8 text"
-    if len(text.splitlines()) > 1:
-        return "has more than one line"
-    return f"starts with {name}=" if re.match(rf"(export )?{name} *=", text) else None

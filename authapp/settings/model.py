@@ -14,8 +14,8 @@ from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.providers import Provider
 from authapp.settings.providers import names as parse_provider_names
 from authapp.settings.redis_url import redis_url as parse_redis_url
-
-SECRET_NAMES = ("SECRET_KEY", "JWT_ACCESS_SECRET", "JWT_REFRESH_SECRET")
+from authapp.settings.sources import SECRET_NAMES as SECRET_NAMES
+from authapp.settings.sources import Sources
 
 
 def _setting(parser: Callable[[str], object], default: str | None = None) -> Any:
@@ -89,6 +89,9 @@ class Settings:
     access_log: bool = _setting(parse.switch, "on")
     service_token: tuple[str, ...] | None = _setting(parse.secrets)
     metrics_token: str | None = _setting(parse.line)
+
+    # No setting, but where the settings were read.
+    sources: Sources = field(kw_only=True, compare=False)
 
     is_mounted = False
     guesses_public_url = False

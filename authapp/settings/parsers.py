@@ -4,7 +4,9 @@ No message repeats the text, which may be a secret or hold a password.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from urllib.parse import SplitResult, urlsplit
 
@@ -13,6 +15,7 @@ HOW_TO_MAKE_ONE = "Make one with `authapp keys generate`"
 
 _SECONDS_PER_UNIT = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _LONGEST_DURATION = 3650 * 86400
+_start_of_paths = ContextVar("authapp.start_of_paths", default=".")
 
 
 def duration(text: str) -> int:
@@ -94,11 +97,21 @@ def _is_long_enough(secret: str) -> bool:
     return len(secret.encode()) >= MIN_SECRET_BYTES
 
 
+@contextmanager
+def paths_from(folder: Path) -> Iterator[None]:
+    """Have the relative paths that are parsed meanwhile start at `folder`."""
+    token = _start_of_paths.set(str(folder))
+    try:
+        yield
+    finally:
+        _start_of_paths.reset(token)
+
+
 def path(text: str) -> Path:
     if re.search("[\0\ud800-\udc7f\udd00-\udfff]", text):
         raise ValueError("must be a path, without characters that no file name can have")
     try:
-        return Path(text).expanduser().absolute()
+        return (_start_of_paths.get() / Path(text).expanduser()).absolute()
     except (RuntimeError, OSError, ValueError):
         raise ValueError("must be a full path: the folder that it starts from cannot be found") from None
 

@@ -16,6 +16,7 @@ from authapp.errors import DatabaseUnusable, SettingsError
 from authapp.infra.database.sqlite import BUSY_SECONDS
 from authapp.private_files import ensure_private_file
 from authapp.settings import Settings
+from authapp.settings.sources import PREFIX, mentions
 
 # Not Alembic's default name, so that an installation can be told from any other app's tables.
 VERSION_TABLE = "authapp_version"
@@ -79,8 +80,6 @@ class Placement:
     config: Mapping[str, object] = field(default_factory=dict)
     # The configuration of the app that authapp is mounted in.
     host_config: Mapping[str, object] | None = None
-    # Whether DATABASE_URL was passed to authapp alone, and not through the environment or .env.
-    has_own_url: bool = False
 
     @property
     def is_mounted(self) -> bool:
@@ -125,7 +124,10 @@ class Placement:
     def host_may_use_named_file(self) -> bool:
         if self.host_config is None or (self.is_default_file and not self._host_names_file(self.host_config)):
             return False
-        return not self.has_own_url or self._host_names_file(self.host_config)
+        sources = self.settings.sources
+        # Under its bare name in the environment or .env, the URL is there for the host to read as well.
+        is_ours_alone = mentions(sources.given, "DATABASE_URL") or sources.is_prefixed("DATABASE_URL")
+        return not is_ours_alone or self._host_names_file(self.host_config)
 
     def find_schema(self, connection: sa.Connection) -> tuple[str, bool]:
         """The schema, and whether the tables are in it yet."""
@@ -183,7 +185,8 @@ class Placement:
         return self.own_file if keeps_apart else self.named_file
 
     def _host_names_file(self, config: Mapping[str, object]) -> bool:
-        values = (os.environ.get("DATABASE_URL"), *config.values())
+        values = [value for name, value in config.items() if not str(name).startswith(PREFIX)]
+        values += [place.get("DATABASE_URL") for place in self.settings.sources.bare[:1]]
         return any(self.named_file.name in str(value) for value in values)
 
 

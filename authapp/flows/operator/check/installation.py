@@ -15,8 +15,9 @@ from authapp.flows.operator.check.delivery import check_mail, check_webhooks
 from authapp.flows.operator.check.redis import check_redis
 from authapp.settings import Settings, providers
 from authapp.settings.env_file import assignments_in, read_env_file
-from authapp.settings.load import SETTING_NAMES, TAKEN_LITERALLY, is_setting
+from authapp.settings.load import SETTING_NAMES, is_setting
 from authapp.settings.parsers import unquoted
+from authapp.settings.sources import TAKEN_LITERALLY
 
 
 def check_installation(services: Services) -> Iterator[Finding]:
