@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any, SupportsIndex
 
-from flask import current_app, g, has_request_context
+from flask import Flask, current_app, g, has_request_context
 
 from authapp.domain import public_user
 from authapp.domain.users import User
@@ -221,8 +221,7 @@ def _own_user() -> Any:
     loaded: _Loaded | None = g.get(_LOADED)
     if loaded and loaded.check is check and loaded.account_id == account_id:
         return loaded.user
-    loader = installation().services.host_app.callbacks.user_loader
-    if not loader or _is_loading.get():
+    if not (loader := _loader()) or _is_loading.get():
         return current_account
     # While anything holds the last object, SQLAlchemy would hand it out again as it was.
     del loaded
@@ -237,6 +236,10 @@ def _own_user() -> Any:
         _is_loading.reset(token)
     setattr(g, _LOADED, _Loaded(user, check, account_id))
     return user
+
+
+def _loader() -> Callable[[public_user.User], object] | None:
+    return installation().services.host_app.callbacks.user_loader
 
 
 def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> object:
@@ -263,6 +266,15 @@ def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> obj
     if user is current_user:
         raise TypeError("The user loader must return the app's own object, and not current_user.")
     return user
+
+
+def displace_flask_login(app: Flask, context: dict[str, Any], **_more: object) -> None:
+    """Receive `before_render_template`. A LoginManager that is left in an app hides our `current_user` with its own."""
+    if not (hasattr(app, "login_manager") and "current_user" in context and _loader()):
+        return
+    # Any other value was given by the view.
+    if (flask_login := sys.modules.get("flask_login")) and flask_login.current_user == context["current_user"]:
+        context["current_user"] = current_user
 
 
 def forget_own_user(_error: object = None) -> None:

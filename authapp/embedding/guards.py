@@ -98,13 +98,26 @@ def _decorator(
 
         @functools.wraps(view)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> Any:
+            if _is_preflight():
+                return current_app.make_default_options_response()
             if (answer := turn_away(role, window)) is not None:
-                return answer
+                return _for_socket_io(answer) if guard.is_socket_io_event() else answer
             return (current_app.ensure_sync(view) if is_async else view)(*args, **kwargs)
 
         return guarded
 
     return decorate if view is None else decorate(view)
+
+
+def _is_preflight() -> bool:
+    """Whether a browser is asking if CORS allows a request. It sends no credentials, so no view may run for it."""
+    environ = request.environ
+    return environ["REQUEST_METHOD"] == "OPTIONS" and "HTTP_ACCESS_CONTROL_REQUEST_METHOD" in environ
+
+
+def _for_socket_io(refusal: Response) -> Any:
+    """What a handler returns in place of a response: the error as its acknowledgement, or False to refuse to connect."""
+    return False if vars(request)["event"]["message"] == "connect" else refusal.json
 
 
 def _is_role(role: object) -> bool:
@@ -125,6 +138,7 @@ def seconds_in(duration: Duration, name: str) -> int:
 
 
 def _turn_away_call(role: str | None, recent: bool | int) -> Response | None:
+    guard.current_check().is_api_call = True
     try:
         _admit_by_token(role, recent)
     except Refusal as refusal:

@@ -5,6 +5,7 @@ has one user throughout. What lives longer is checked again: each Socket.IO even
 streamed response or a context that a thread has kept.
 """
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from werkzeug.exceptions import Forbidden, ServiceUnavailable
 from authapp.domain.public_user import User
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal, SettingsError
-from authapp.flows.sessions.grants import current_user
+from authapp.flows.sessions.grants import authenticate, current_user
 from authapp.infra import clock
 from authapp.page_session import redirects
 from authapp.page_session.identity import (
@@ -29,7 +30,7 @@ from authapp.page_session.identity import (
 )
 from authapp.settings.origins import covers
 from authapp.web import navigation
-from authapp.web.context import installation, ready_services, services
+from authapp.web.context import bearer_token_in, installation, ready_services, services
 from authapp.web.middleware.request_checks import may_be_forged_change, refusal_of_forgery
 from authapp.web.responses import refusal_response
 
@@ -67,6 +68,8 @@ class Check:
     found: dict[str, SignedIn | None] = field(default_factory=dict)
     # What `authapp.current_identity()` returns.
     public_identity: Any = None
+    # Whether `require_sign_in` has judged the request. A new page cookie would then change nothing.
+    is_api_call: bool = False
     # Why the app's user loader gave no user.
     loader_error: Exception | None = None
 
@@ -78,6 +81,8 @@ def turn_away(role: str | None, recent: bool | int) -> Response | None:
         if _is_forged(check.environ):
             raise refusal_of_forgery(check.environ, services().settings, is_api=False)
         if not (person := by_cookie(check)):
+            if is_socket_io_event():
+                raise Refusal("sign_in_required")
             return _detour()
         if role:
             with ready_services() as ready:
@@ -85,9 +90,12 @@ def turn_away(role: str | None, recent: bool | int) -> Response | None:
             if not (user and role in user.roles):
                 raise Refusal("forbidden")
         if recent and not _is_recent(person, recent):
+            stale = Refusal("reauthentication_required", status=401)
+            if is_socket_io_event():
+                raise stale
             navigation.discard_body()
             url = redirects.own_url("/account/confirm", next=navigation.page_to_return_to())
-            return redirects.send_to(url, Refusal("reauthentication_required", status=401))
+            return redirects.send_to(url, stale)
     except Refusal as refusal:
         if (error := as_raised(refusal)) is refusal:
             return refusal_response(refusal)
@@ -98,7 +106,7 @@ def turn_away(role: str | None, recent: bool | int) -> Response | None:
 
 def as_raised(refusal: Refusal) -> Exception:
     """A 403 or an outage as Flask's own error if a person will see it, so that they get the host's error page."""
-    if navigation.is_navigation() and current_check().identities.admitted_by != "bearer":
+    if navigation.is_navigation() and not (current_check().is_api_call or is_socket_io_event()):
         if refusal.status == 403:
             return Forbidden(refusal.message)
         if refusal.status == 503:
@@ -149,10 +157,10 @@ def current_check() -> Check:
 
 def _lives_on() -> bool:
     environ = request.environ
-    return _FINISHED in environ or "HTTP_SEC_WEBSOCKET_KEY" in environ or _is_socket_io_event()
+    return _FINISHED in environ or "HTTP_SEC_WEBSOCKET_KEY" in environ or is_socket_io_event()
 
 
-def _is_socket_io_event() -> bool:
+def is_socket_io_event() -> bool:
     """Whether Flask-SocketIO made this request. It makes one for each event, on the connection's environ."""
     return "sid" in vars(request)
 
@@ -175,7 +183,7 @@ def by_cookie(check: Check) -> SignedIn | None:
 
 
 def by_bearer_token(check: Check) -> SignedIn | None:
-    """Whom `require_sign_in` let in. It costs a query, so it waits until someone asks."""
+    """Whom the bearer token stands for, once it has passed. It costs a query, so it waits until someone asks."""
     if "bearer" not in check.found and (claimed := check.identities.bearer):
         with ready_services() as ready:
             if check.is_first:
@@ -187,18 +195,40 @@ def by_bearer_token(check: Check) -> SignedIn | None:
 
 
 def whoever_is_signed_in() -> SignedIn | None:
-    """Whom a guard let in, or else the cookie's user. An outage or a forged request leaves a page anonymous."""
+    """Whom a guard let in, or else the cookie's user, or else the bearer token's: a hook runs before any guard.
+
+    An outage or a forged request leaves a page anonymous.
+    """
     check = current_check()
-    if check.identities.admitted_by == "bearer":
+    admitted_by = check.identities.admitted_by
+    if admitted_by == "bearer":
         return by_bearer_token(check)
     if "cookie" not in check.found:
         try:
-            if not _is_forged(check.environ) and not by_cookie(check) and check.is_first:
+            is_forged = _is_forged(check.environ)
+            is_known = (not is_forged and by_cookie(check)) or (not admitted_by and _by_any_token(check))
+            if not (is_known or is_forged) and check.is_first:
                 _renew_if_possible()
         except Refusal:
             request.environ[_CACHE_CONTROL] = _NOT_STORED
         check.found.setdefault("cookie", None)
-    return check.found["cookie"]
+    return check.found["cookie"] or check.found.get("bearer")
+
+
+def _by_any_token(check: Check) -> SignedIn | None:
+    """Whom the bearer token stands for, where no guard has asked for one. A bad one is as good as none."""
+    if unverified := bearer_token_in(check.environ):
+        check.environ[_CACHE_CONTROL] = _NOT_STORED
+        with contextlib.suppress(Refusal), ready_services() as ready:
+            check.identities.bearer = check.identities.bearer or authenticate(ready, unverified).identity
+            return by_bearer_token(check)
+    return None
+
+
+def is_known_to_be_signed_in() -> bool:
+    """Whether this request has already been found to have a good page cookie. It looks nothing up."""
+    check: Check | None = getattr(request, _CHECK, None) if has_request_context() else None
+    return bool(check and check.found.get("cookie"))
 
 
 def _renew_if_possible() -> None:
@@ -216,6 +246,8 @@ def _renew_if_possible() -> None:
 
 
 def _redirect_instead(url: str, unseen: Response) -> Response:
+    if current_check().is_api_call:
+        return unseen
     unseen.close()
     # The run that nobody saw must not use up a flashed message, or anything else that is read once.
     before = current_app.session_interface.open_session(current_app, request)
@@ -259,7 +291,7 @@ def _made_private(response: Response, default: str) -> Response:
 
 def note_socket_user(_error: object) -> None:
     """Look a new Socket.IO connection's user up at teardown, as its cookie may expire before an event asks."""
-    if _is_socket_io_event() and _IDENTITIES not in request.environ:
+    if is_socket_io_event() and _IDENTITIES not in request.environ:
         whoever_is_signed_in()
 
 
