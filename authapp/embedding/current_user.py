@@ -273,7 +273,9 @@ def displace_flask_login(app: Flask, context: dict[str, Any], **_more: object) -
     if not (hasattr(app, "login_manager") and "current_user" in context and _loader()):
         return
     # Any other value was given by the view.
-    if (flask_login := sys.modules.get("flask_login")) and flask_login.current_user == context["current_user"]:
+    if (flask_login := sys.modules.get("flask_login")) and flask_login.current_user == context[
+        "current_user"
+    ]:
         context["current_user"] = current_user
 
 

@@ -104,6 +104,7 @@ def _decorator(
                 return _for_socket_io(answer) if guard.is_socket_io_event() else answer
             return (current_app.ensure_sync(view) if is_async else view)(*args, **kwargs)
 
+        setattr(guarded, guard.GUARDED_BY, name)
         return guarded
 
     return decorate if view is None else decorate(view)
@@ -116,7 +117,7 @@ def _is_preflight() -> bool:
 
 
 def _for_socket_io(refusal: Response) -> Any:
-    """What a handler returns in place of a response: the error as its acknowledgement, or False to refuse to connect."""
+    """What a handler returns in place of a response: the error to acknowledge with, or False not to connect."""
     return False if vars(request)["event"]["message"] == "connect" else refusal.json
 
 

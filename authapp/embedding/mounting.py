@@ -6,13 +6,18 @@ extension, templates, hooks, error handlers or headers.
 
 from collections.abc import Mapping
 
-from flask import Flask, has_request_context, request_finished
+from flask import Flask, before_render_template, has_request_context, request_finished
 from jinja2 import Environment
 
 from authapp.app import build_app
 from authapp.cli import add_to
 from authapp.embedding import dispatcher
-from authapp.embedding.current_user import current_account, current_user, forget_own_user
+from authapp.embedding.current_user import (
+    current_account,
+    current_user,
+    displace_flask_login,
+    forget_own_user,
+)
 from authapp.errors import Refusal
 from authapp.page_session import guard, redirects
 from authapp.settings.sources import Sources
@@ -41,6 +46,7 @@ def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> N
     _add_template_globals(app)
     add_to(app, guest)
     user_updated.connect(guard.follow_change, app)
+    before_render_template.connect(displace_flask_login, app)
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)
     app.teardown_appcontext(forget_own_user)
@@ -51,7 +57,9 @@ def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> N
 def login_url(next: str | None = None) -> str:
     """The sign-in page, which leads on to `next`: by default, back to this page."""
     here = layout.page_to_return_to() if has_request_context() and not next else None
-    return redirects.own_url(redirects.LOGIN_PAGE, next=next or here)
+    # An app that sends a signed-in user there wants someone else. Were they sent straight back, it would loop.
+    prompt = "login" if guard.is_known_to_be_signed_in() else None
+    return redirects.own_url(redirects.LOGIN_PAGE, next=next or here, prompt=prompt)
 
 
 def logout_url() -> str:

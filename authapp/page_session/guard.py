@@ -40,6 +40,8 @@ _CHECK = "authapp_check"
 _IDENTITIES, _CACHE_CONTROL, _FINISHED = "authapp.identities", "authapp.cache_control", "authapp.finished"
 # Marks the request in which the host draws its layout round a page of ours. Its answer cannot be a redirect.
 IS_LAYOUT = "authapp.is_layout"
+# An attribute of a guarded view, which other decorators pass on: the guard's name.
+GUARDED_BY = "authapp_guard"
 _RECHECK_SECONDS = 1
 # No-store for someone who is signed in, or the Back button would show the page after a sign-out.
 _NOT_STORED, _PRIVATE = "private, no-store", "private, no-cache"
@@ -200,13 +202,12 @@ def whoever_is_signed_in() -> SignedIn | None:
     An outage or a forged request leaves a page anonymous.
     """
     check = current_check()
-    admitted_by = check.identities.admitted_by
-    if admitted_by == "bearer":
+    if check.identities.admitted_by == "bearer":
         return by_bearer_token(check)
     if "cookie" not in check.found:
         try:
             is_forged = _is_forged(check.environ)
-            is_known = (not is_forged and by_cookie(check)) or (not admitted_by and _by_any_token(check))
+            is_known = (not is_forged and by_cookie(check)) or _by_any_token(check)
             if not (is_known or is_forged) and check.is_first:
                 _renew_if_possible()
         except Refusal:
@@ -217,12 +218,18 @@ def whoever_is_signed_in() -> SignedIn | None:
 
 def _by_any_token(check: Check) -> SignedIn | None:
     """Whom the bearer token stands for, where no guard has asked for one. A bad one is as good as none."""
-    if unverified := bearer_token_in(check.environ):
+    if (unverified := bearer_token_in(check.environ)) and not _is_for_cookie_only(check):
         check.environ[_CACHE_CONTROL] = _NOT_STORED
         with contextlib.suppress(Refusal), ready_services() as ready:
             check.identities.bearer = check.identities.bearer or authenticate(ready, unverified).identity
             return by_bearer_token(check)
     return None
+
+
+def _is_for_cookie_only(check: Check) -> bool:
+    """Whether `login_required` has judged this request, or is going to."""
+    view = current_app.view_functions.get(request.endpoint or "")
+    return check.identities.admitted_by == "cookie" or getattr(view, GUARDED_BY, None) == "login_required"
 
 
 def is_known_to_be_signed_in() -> bool:

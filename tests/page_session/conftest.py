@@ -1,9 +1,16 @@
 import contextlib
+import re
 
 import pytest
 
 from tests.support.host_app import create_host
+from tests.support.servers import ROOT
 from tests.support.site import Site
+
+
+def code_under(heading):
+    section = (ROOT / "docs/flask-apps.md").read_text().partition(f"## {heading}\n")[2]
+    return re.search(r"```python\n(.*?)```", section, re.DOTALL)[1]
 
 
 class HostSite(Site):

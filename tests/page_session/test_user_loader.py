@@ -20,6 +20,7 @@ from flask_sqlalchemy import SQLAlchemy
 import authapp
 from authapp import current_account, current_user, login_required
 from authapp.testing import sign_in
+from tests.page_session.conftest import code_under
 from tests.support.backends import both_backends, sqlite_unless_marked  # noqa: F401
 
 ADA, BOB = "ada@example.com", "bob@example.com"
@@ -155,6 +156,34 @@ def test_a_visitor_is_as_without_a_loader(blog):
     blog.view(view)
     assert blog.app.test_client().get("/view").json == [False, True, None, [], False, repr(current_user)]
     assert blog.loads == []
+
+
+@pytest.mark.parametrize("has_loader", [True, False])
+def test_a_login_manager_that_is_left_keeps_the_templates_name_only_without_a_loader(blog, has_loader):
+    flask_login.LoginManager(blog.app).user_loader(lambda id: None)
+    blog.auth.user_loader(blog.load if has_loader else None)
+
+    def view():
+        given = render_template_string("{{ current_user }}", current_user="the view's")
+        return [
+            render_template_string(NAVIGATION),
+            render_template_string("{{ current_account.email }}"),
+            given,
+        ]
+
+    blog.view(view)
+    assert blog.browser(ADA).get("/view").json == [ADA if has_loader else "Sign in", ADA, "the view&#39;s"]
+
+
+def test_the_loader_in_the_docs_makes_a_row_once(blog):
+    class Documented(blog.db.Model):
+        id = sa.Column(sa.Integer, primary_key=True)
+        account_id = sa.Column(sa.Text, unique=True)
+
+    with blog.app.app_context():
+        blog.db.create_all()
+    exec(code_under("Your own user class"), {"auth": blog.auth, "db": blog.db, "Member": Documented})
+    assert blog.answers(lambda: str(current_user.id)) == ["1", "2", "None", "1"]
 
 
 def test_the_loader_runs_only_when_the_object_is_read(blog):
