@@ -173,15 +173,18 @@ def test_flask_admin_by_the_docs_admits_only_the_role(host, posts, clock, path):
         clock.advance(HOUR)
 
 
+def submit(client, url, **fields):
+    """Send the whole form again after each 307, as a browser does. `follow_redirects` sends only what is unread."""
+    answer = client.post(url, data=fields)
+    return submit(client, answer.location, **fields) if answer.status_code == 307 else answer
+
+
 def test_flask_admin_by_the_docs_keeps_a_form_that_is_sent_late(host, posts, clock):
     ada, bob = browser(host, ADA, roles=["staff"]), browser(host, BOB)
     forged = ada.post("/admin/post/new/", data={"title": "Forged"}, headers={"Origin": SPA})
     clock.advance(HOUR)
-    late = [
-        client.post("/admin/post/new/", data={"title": title}, follow_redirects=True)
-        for client, title in ((ada, "Ada's"), (bob, "Bob's"))
-    ]
-    assert [each.status_code for each in (forged, *late)] == [403, 200, 403]
+    late = [submit(ada, "/admin/post/new/", title="Ada's"), submit(bob, "/admin/post/new/", title="Bob's")]
+    assert [each.status_code for each in (forged, *late)] == [403, 302, 403]
     assert posts() == ["Ada's"]
 
 
