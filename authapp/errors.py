@@ -38,6 +38,7 @@ REFUSALS: dict[str, tuple[int, str]] = {
     "not_found": (404, "There is nothing at this URL."),
     "method_not_allowed": (405, "This URL does not take that method. See the Allow header."),
     "email_taken": (409, "An account with this email address already exists. Sign in instead."),
+    "username_taken": (409, "That username is taken, or looks too much like one that is. Choose another."),
     "external_id_taken": (409, "Another user already has this external id."),
     "last_admin": (409, "This is the last administrator. Give someone else the admin role first."),
     "passkey_exists": (409, "That passkey has already been added."),

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from authapp.domain.users import Profile
+from authapp.domain.users import Profile, keeping_old_pickles
 from authapp.infra.clock import as_datetime, rfc3339
 
 
+@keeping_old_pickles
 @dataclass(frozen=True, slots=True, kw_only=True)
 class User:
     """An account, as it was when it was read. `update_user` changes one."""
@@ -25,6 +26,7 @@ class User:
     created_at: datetime
     claims: dict[str, Any]
     external_id: str | None
+    username: str | None = None
 
     def __hash__(self) -> int:
         """The hash of the id, as for the `current_user` that equals it."""
@@ -42,6 +44,7 @@ def public_user(user: Profile) -> User:
         created_at=as_datetime(user.created_at),
         claims=copy.deepcopy(user.claims),
         external_id=user.external_id,
+        username=user.username,
     )
 
 
@@ -56,4 +59,5 @@ def user_json(user: Profile) -> dict[str, Any]:
         "created_at": rfc3339(user.created_at),
         "claims": user.claims,
         "external_id": user.external_id,
+        "username": user.username,
     }

@@ -3,10 +3,12 @@
 Claims are what an app keeps on a user, and finds again at the top level of their access tokens.
 """
 
+import dataclasses
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import zip_longest
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
@@ -50,6 +52,8 @@ table = sa.Table(
     # JSON, or NULL for none.
     sa.Column("claims", sa.Text),
     sa.Column("external_id", sa.Text),
+    # As it is shown. The table in domain/usernames keeps it unique, and finds it.
+    sa.Column("username", sa.Text),
 )
 _HAS_EXTERNAL_ID = table.c.external_id.is_not(None)
 sa.Index(
@@ -63,6 +67,24 @@ sa.Index(
 )
 
 
+Class = TypeVar("Class", bound=type)
+
+
+def keeping_old_pickles(cls: Class) -> Class:
+    """Have a frozen dataclass pickle `username` last, and read a pickle from a release that had no such field."""
+    names = sorted((each.name for each in dataclasses.fields(cls)), key="username".__eq__)
+
+    def restore(self: object, state: list[object]) -> None:
+        for name, value in zip_longest(names, state[: len(names)]):
+            object.__setattr__(self, name, value)
+
+    # Set afterwards, since early releases of Python 3.11 replace these methods of a class that has slots.
+    cls.__getstate__ = lambda self: [getattr(self, name) for name in names]  # type: ignore[assignment,method-assign,misc]
+    cls.__setstate__ = restore  # type: ignore[attr-defined]
+    return cls
+
+
+@keeping_old_pickles
 @dataclass(frozen=True, slots=True)
 class Profile:
     """The fields of an account that its owner and the app are shown."""
@@ -77,12 +99,14 @@ class Profile:
     claims: dict[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
     # The id that another system knows them by.
     external_id: str | None = field(default=None, kw_only=True)
+    username: str | None = field(default=None, kw_only=True)
 
     @property
     def is_admin(self) -> bool:
         return self.is_active and ADMIN_ROLE in self.roles
 
 
+@keeping_old_pickles
 @dataclass(frozen=True, slots=True)
 class User(Profile):
     """An account with all its columns."""

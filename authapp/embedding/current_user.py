@@ -52,6 +52,9 @@ class _Person:
 class CopiedUser(_Person):
     """The fields of `current_account` when it was copied or pickled. Apps' caches hold this class's name."""
 
+    # For a copy that an earlier release made.
+    username: str | None = None
+
 
 class CurrentAccount(_Person):
     """`User`'s fields, which are empty for someone who is not signed in.
@@ -105,6 +108,10 @@ class CurrentAccount(_Person):
     @property
     def external_id(self) -> str | None:
         return user.external_id if (user := _user()) else None
+
+    @property
+    def username(self) -> str | None:
+        return user.username if (user := _user()) else None
 
     def __reduce__(self) -> tuple[type[CopiedUser], tuple[()], dict[str, Any]]:
         """Copy the fields, so that a copy stays this person. Another of these would be whoever reads it later."""

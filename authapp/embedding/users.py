@@ -1,4 +1,7 @@
-"""Manage users and their sessions. Each function needs an app context, and names its user by id or email address."""
+"""Manage users and their sessions. Each function needs an app context, and names its user by id or email address.
+
+With USERNAMES, all but `start_session` take a username too.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
@@ -11,6 +14,7 @@ from authapp.domain.audit import APPLICATION
 from authapp.domain.devices import Client
 from authapp.domain.public_user import User, public_user
 from authapp.domain.sessions import Transport
+from authapp.domain.users import Profile
 from authapp.embedding.current_user import current_account, current_user
 from authapp.embedding.guards import Duration, seconds_in
 from authapp.embedding.results import NewSession, Session
@@ -36,6 +40,7 @@ class _Fields(TypedDict, total=False):
     email_verified: bool
     claims: Mapping[str, Any] | None
     external_id: str | None
+    username: str | None
     password: str
 
 
@@ -48,6 +53,7 @@ def create_user(
     email_verified: bool = False,
     claims: Mapping[str, Any] | None = None,
     external_id: str | None = None,
+    username: str | None = None,
 ) -> User:
     """Create a user, and send no mail. One with no password chooses one through "Forgot your password?"."""
     _check_types(roles=roles, email_verified=email_verified)
@@ -62,6 +68,7 @@ def create_user(
             email_verified=email_verified,
             claims=claims,
             external_id=external_id,
+            username=username,
         )
     return public_user(created)
 
@@ -70,7 +77,7 @@ def get_user(user: str | User | None) -> User | None:
     """The user, or None if there is none."""
     with ready_services() as services:
         try:
-            return public_user(lookup.user_by_id_or_email(services, _name_of(user or "")))
+            return public_user(_find(services, user or ""))
         except Refusal as refusal:
             # Nobody has a malformed email address.
             if refusal.code == "not_found" or "email" in refusal.fields:
@@ -84,6 +91,7 @@ def list_users(
     role: str = "",
     is_active: bool | None = None,
     external_id: str | None = None,
+    username: str | None = None,
     after: str = "",
     limit: int | None = None,
 ) -> list[User]:
@@ -92,7 +100,9 @@ def list_users(
         raise ValueError("limit must be at least 1.")
     if is_active is not None:
         _check_types(is_active=is_active)
-    wanted = UserFilter(search or "", role or "", is_active, external_id=external_id, after=after or "")
+    wanted = UserFilter(
+        search or "", role or "", is_active, external_id=external_id, username=username, after=after or ""
+    )
     with ready_services() as services:
         return [public_user(user) for user in lookup.find_users(services, wanted, limit=limit)]
 
@@ -203,8 +213,15 @@ def _name_of(user: object) -> str:
     return name
 
 
+def _find(services: Services, user: str | User) -> Profile:
+    # Never an object's id, which may be the app's own "42", and someone else's username.
+    if isinstance(user, str) and lookup.is_username(services, user):
+        return administer.user_named(services, user)
+    return lookup.user_by_id_or_email(services, _name_of(user))
+
+
 def _id_of(services: Services, user: str | User) -> str:
-    return lookup.user_by_id_or_email(services, _name_of(user)).id
+    return _find(services, user).id
 
 
 def _caller() -> Client:

@@ -74,8 +74,8 @@ class Enrollment:
     otpauth_url: str
 
     @classmethod
-    def of(cls, secret: str, email: str, app_name: str) -> "Enrollment":
-        label = f"{quote(app_name.replace(':', ' '), safe='')}:{quote(email, safe='')}"
+    def of(cls, secret: str, account: str, app_name: str) -> "Enrollment":
+        label = f"{quote(app_name.replace(':', ' '), safe='')}:{quote(account.replace(':', ' '), safe='')}"
         query = urlencode({"secret": secret, "issuer": app_name.replace(":", " ")}, quote_via=quote)
         return cls(secret, f"otpauth://totp/{label}?{query}")
 
@@ -199,7 +199,9 @@ class Totp(WebMethod):
 
     def describe_offer(self, services: Services, user: User, state: str) -> dict[str, str] | None:
         secret = _vault_of(services).unseal(state)
-        return asdict(Enrollment.of(secret, user.email, services.settings.app_name)) if secret else None
+        # They have not signed in yet, and may know only the username.
+        account = (services.settings.usernames and user.username) or user.email
+        return asdict(Enrollment.of(secret, account, services.settings.app_name)) if secret else None
 
     def accept_offer(self, tx: Transaction, user: User, state: str, fields: Fields) -> Authentication | None:
         secret = _vault_of(tx.services).unseal(state)

@@ -6,15 +6,16 @@ The OpenAPI document shows the docstring of any class that a route names.
 from typing import Annotated, Literal, Self
 
 from flask import request
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import Transport
 from authapp.domain.text import MAX_NAME_LENGTH
+from authapp.domain.usernames import spelling
 from authapp.errors import Refusal
 from authapp.flows.sign_in.pipeline import SessionOptions
-from authapp.web.context import adopt_next
+from authapp.web.context import adopt_next, services
 
 # The limits are only published here. Were pydantic to enforce them, a short password would not be `weak_password`.
 Email = Annotated[
@@ -23,6 +24,24 @@ Email = Annotated[
         description="An email address. Case and surrounding spaces do not matter.",
         json_schema_extra={"format": "idn-email", "maxLength": MAX_EMAIL_LENGTH},
     ),
+]
+EmailOrUsername = Annotated[
+    str,
+    Field(
+        description="An email address or, with USERNAMES, a username. Case and surrounding spaces do not matter.",
+        json_schema_extra={"maxLength": MAX_EMAIL_LENGTH},
+    ),
+]
+Username = Annotated[
+    str,
+    Field(
+        description="Letters, digits, spaces and `._-'`. One that looks like another user's is `username_taken`.",
+        json_schema_extra={"maxLength": spelling.MAX_LENGTH},
+    ),
+]
+# Without USERNAMES it is ignored, whatever it holds, like any member that a route does not know.
+OwnUsername = Annotated[
+    Username | None, BeforeValidator(lambda value: value if services().settings.usernames else None)
 ]
 Password = Annotated[str, Field(json_schema_extra={"format": "password", "maxLength": policy.MAX_LENGTH})]
 NewPassword = Annotated[
@@ -91,7 +110,7 @@ class StartsSession(Body):
 
 
 class Login(StartsSession, LeadsBack):
-    email: Email
+    email: EmailOrUsername
     password: Password
 
 
@@ -99,15 +118,19 @@ class AcceptInvitation(StartsSession):
     token: LinkToken
     password: NewPassword
     name: Name | None = Field(None, description="In place of the invitation's.")
+    username: OwnUsername = Field(None, description="Ignored without USERNAMES.")
 
 
 class UpdateProfile(Body):
     name: Name | None = Field(None, description="Blank or null removes it.")
+    username: OwnUsername = Field(None, description="Blank or null removes it. Ignored without USERNAMES.")
 
 
 class Register(Login):
+    email: Email
     password: NewPassword
     name: Name | None = None
+    username: OwnUsername = Field(None, description="Ignored without USERNAMES.")
 
 
 class LoginCode(Body):
@@ -153,6 +176,10 @@ class AddPassword(Body):
 
 class EmailOnly(LeadsBack):
     email: Email
+
+
+class ForgotPassword(LeadsBack):
+    email: EmailOrUsername
 
 
 class ResetPassword(Body):

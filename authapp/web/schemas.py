@@ -35,6 +35,7 @@ class User(Reply):
         description="What the app keeps on the user. It is in their access tokens too."
     )
     external_id: str | None = Field(description="The id that another system knows them by.")
+    username: str | None = Field(description="What they can sign in with besides the email address.")
 
 
 class Users(Reply):

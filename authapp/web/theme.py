@@ -62,6 +62,7 @@ def _about_the_site() -> dict[str, Any]:
         "methods": [each.name for each in services().methods],
         "providers": [{"name": each.name, "label": each.label} for each in settings.providers],
         "require_mfa": settings.require_mfa,
+        "usernames": settings.usernames,
     }
 
 

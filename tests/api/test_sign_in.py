@@ -25,7 +25,7 @@ def test_register_answers_with_a_token_response(site):
     assert response.json.keys() == {"access_token", "token_type", "expires_in", "session_id", "user"}
     assert (response.json["token_type"], response.json["expires_in"]) == ("Bearer", 900)
     expected = {"email": EMAIL, "name": "Ada", "roles": [], "is_active": True, "email_verified": False}
-    expected |= {"claims": {}, "external_id": None}
+    expected |= {"claims": {}, "external_id": None, "username": None}
     assert device.user == {**expected, "id": device.user["id"], "created_at": device.user["created_at"]}
     assert device.call("GET", "/auth/profile").json == device.refresh().json["user"] == response.json["user"]
     assert list(set_cookies(response)) == ["refresh_token", "access_token", "device_id"]

@@ -58,6 +58,7 @@ def test_what_is_old_goes_and_what_is_needed_stays(authapp, site, clock):
         "links": 1,
         "spent_states": 0,
         "known_devices": 0,
+        "username_holds": 0,
         "webhooks": 0,
         "actors": 1,
         "mail_files": 0,

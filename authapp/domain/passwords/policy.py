@@ -22,6 +22,7 @@ _MOST_STRAYS = 3
 
 _COMMON = "That password is too common: it is among the first that attackers try."
 _PERSONAL = "A password made of your email address or this site's name is too easy to guess."
+_USERNAME = "A password made of your username is too easy to guess."
 _REPEAT = "Repeating a few characters or a common word is too easy to guess."
 _SEQUENCE = "A sequence such as 1234, abcd or a row of keys is too easy to guess."
 _A_DATE = "A date is too easy to guess."
@@ -76,10 +77,15 @@ def refuse_if_too_long(password: str, field: str) -> None:
         raise invalid(field, f"A password has at most {MAX_LENGTH:,} characters.")
 
 
-def refuse_if_weak(password: str, field: str, *, email: str, app_name: str) -> None:
+def refuse_if_weak(
+    password: str, field: str, *, email: str, app_name: str, username: str | None = None
+) -> None:
     refuse_if_too_long(password, field)
-    if reason := _weakness(unicodedata.normalize("NFC", password), _personal_words(email, app_name)):
+    password = unicodedata.normalize("NFC", password)
+    if reason := _weakness(password, _personal_words(email, app_name)):
         raise invalid(field, reason, "weak_password")
+    if username and _weakness(password, _with_their_words({folded(username).strip()})):
+        raise invalid(field, _USERNAME, "weak_password")
 
 
 def _weakness(password: str, personal: set[str]) -> str | None:
@@ -132,7 +138,10 @@ def _is_weak_repeat(text: str, personal: set[str]) -> bool:
 def _personal_words(email: str, app_name: str) -> set[str]:
     email, app_name = folded(email), folded(app_name)
     local, _, domain = email.rpartition("@")
-    whole = {email, local, local.partition("+")[0], domain, app_name}
+    return _with_their_words({email, local, local.partition("+")[0], domain, app_name})
+
+
+def _with_their_words(whole: set[str]) -> set[str]:
     parts = [re.findall(r"[^\W\d_]+", each) for each in whole]
     joined = {"".join(each) for each in parts}
     return whole | {word for word in joined.union(*parts) if len(word) >= _SHORTEST_WORD - 1}

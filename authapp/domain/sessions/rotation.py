@@ -18,7 +18,7 @@ from authapp.settings import Settings
 # each refresh uses one second of budget, and a session may run this far ahead of the clock.
 BUDGET_SECONDS = 300
 
-_PROFILE = ("email", "name", "roles", "email_verified", "created_at", "claims", "external_id")
+_PROFILE = ("email", "name", "roles", "email_verified", "created_at", "claims", "external_id", "username")
 
 
 @dataclass(slots=True)
@@ -77,7 +77,7 @@ class Rotation:
 
 
 def _profile(columns: list[Any]) -> users.Profile:
-    user_id, email, name, roles, verified, created, kept, external_id = columns
+    user_id, email, name, roles, verified, created, kept, external_id, username = columns
     return users.Profile(
         user_id,
         email,
@@ -88,6 +88,7 @@ def _profile(columns: list[Any]) -> users.Profile:
         created,
         claims=users.claims_from_json(kept),
         external_id=external_id,
+        username=username,
     )
 
 

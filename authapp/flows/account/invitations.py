@@ -4,6 +4,7 @@ Any method can provide the new account's way in, as at registration.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,12 +18,13 @@ from authapp.domain.invitations import Invitation
 from authapp.domain.text import clean_name, clean_roles
 from authapp.domain.users import User, clean_claims
 from authapp.errors import Refusal
+from authapp.flows.account import naming
 from authapp.flows.core import Services, begin
 from authapp.flows.operator.administer import Operator, email_taken, operating
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in.pipeline import SessionOptions
-from authapp.flows.sign_in.register import WayIn
+from authapp.flows.sign_in.register import WayIn, username_for_new_account
 from authapp.infra import clock
 
 
@@ -78,21 +80,31 @@ def look_up(services: Services, token: str) -> Invitation:
 
 
 def accept(
-    services: Services, client: Client, token: str, name: str | None, options: SessionOptions, way_in: WayIn
+    services: Services,
+    client: Client,
+    token: str,
+    name: str | None,
+    options: SessionOptions,
+    way_in: WayIn,
+    *,
+    username: str | None = None,
 ) -> Grant:
     """Create the invited account and sign it in. With `name` None, it has the invitation's name."""
     invitation, options = look_up(services, token), options.cleaned()
     name = invitation.name if name is None else clean_name(name)
-    email = invitation.email
+    email, username = invitation.email, username_for_new_account(services, username)
     attach = way_in(email)
     with begin(services, client) as tx:
         if not invitations.remove(tx.connection, invitations.with_token(token) & invitations.is_open(tx.now)):
             raise _no_longer_open()
         # The link came to this email address, which verifies it.
         user = User(ids.new_id(), email, name, invitation.roles, True, True, tx.now, claims=invitation.claims)
+        user = replace(user, username=username)
         # An existing account gains nothing: whoever registered it may not be the one who was invited.
         if users.by_email(tx.connection, email) or not users.add(tx.connection, user):
             raise Refusal("email_taken")
+        if username:
+            naming.give(tx, user.id, username)
         audit.attach_invitations(tx.connection, email, user.id)
         authentication = attach(tx, user)
         tx.record(EventKind.REGISTERED, user.id, detail="invited")

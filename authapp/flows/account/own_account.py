@@ -1,11 +1,12 @@
-"""What owners see and change of their own account: its devices, its history, its name, and its deletion."""
+"""What owners see and change of their own account: its devices, its history, its names, and its deletion."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, limits, sessions, users
+from authapp.domain import audit, limits, sessions, usernames, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import Event, EventKind
 from authapp.domain.devices import Client
@@ -15,6 +16,7 @@ from authapp.domain.text import clean_name
 from authapp.domain.tokens.access import Identity
 from authapp.domain.users import User
 from authapp.errors import Refusal
+from authapp.flows.account import naming
 from authapp.flows.core import Services, Transaction, begin, require_recent_sign_in
 from authapp.flows.jobs.deliver_mail import forget_mail_of
 from authapp.infra import clock
@@ -79,15 +81,30 @@ def recent_theft(services: Services, user_id: str) -> Event | None:
     return latest[0] if latest and latest[0].kind == EventKind.TOKEN_REUSED else None
 
 
-def change_name(services: Services, client: Client, identity: Identity, name: str | None) -> User:
-    name = clean_name(name)
+def change_names(
+    services: Services, client: Client, identity: Identity, typed: Mapping[str, str | None]
+) -> User:
+    """Change the `name`, the `username` or both, whichever `typed` has."""
     with begin(services, client) as tx:
         user, _ = tx.signed_in(identity)
-        if name != user.name:
-            # Each change is an event and a webhook, which one user must not be able to pile up.
-            tx.use_limits(limits.NAME_CHANGES_PER_ACCOUNT.of(user.id))
-            tx.record(EventKind.USER_UPDATED, user.id, detail="name")
-        return tx.update_user(user, name=name)
+        wanted = {"name": clean_name(typed["name"])} if "name" in typed else {}
+        if "username" in typed:
+            wanted["username"] = naming.chosen_by(user, typed["username"])
+        if not (changed := [field for field, value in wanted.items() if value != getattr(user, field)]):
+            return user
+        # Each change is an event and a webhook, which one user must not be able to pile up.
+        tx.use_limits(limits.NAME_CHANGES_PER_ACCOUNT.of(user.id))
+        if "username" in changed:
+            # Or a stolen session could give away the name that the owner signs in with.
+            require_recent_sign_in(identity.auth_time, services.settings.reauth_window, tx.now)
+            username = wanted["username"]
+            if username and usernames.is_taken(tx.connection, username, tx.now, user_id=user.id):
+                # The attempt counts, so that nobody can run through a list of usernames.
+                raise tx.after_commit(naming.taken())
+            naming.give(tx, user.id, username)
+        for field in changed:
+            tx.record(EventKind.USER_UPDATED, user.id, detail=field)
+        return tx.update_user(user, **wanted)
 
 
 def delete_own_account(services: Services, client: Client, identity: Identity) -> Transport:

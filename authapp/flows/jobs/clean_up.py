@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, devices, invitations, limits, outbox, sessions, users, webhooks
+from authapp.domain import audit, devices, invitations, limits, outbox, sessions, usernames, users, webhooks
 from authapp.domain.devices import Client
 from authapp.domain.sessions import EndReason, revocations
 from authapp.domain.tokens import one_time
@@ -111,7 +111,7 @@ def _batches(services: Services, retention: int) -> Iterator[tuple[_Task, Condit
 
 def _tasks(services: Services, now: float, retention: int) -> list[_Task]:
     cutoff, past_everywhere = now - retention, now - MAX_SKEW
-    session, occurred_at = sessions.table.c, audit.table.c.occurred_at
+    session, held, occurred_at = sessions.table.c, usernames.table.c, audit.table.c.occurred_at
     # Not while an access token is about: touching the row would cut that token's life short.
     lapsed = (
         session.ended_at.is_(None)
@@ -132,6 +132,9 @@ def _tasks(services: Services, now: float, retention: int) -> list[_Task]:
         expired("revocations", revocations.table.c.session_id),
         expired("links", one_time.table.c.digest),
         expired("invitations", invitations.table.c.mailbox),
+        _Task(
+            "username_holds", held.key, held.user_id.is_(None) & (held.held_until <= past_everywhere), _delete
+        ),
         expired("attempts", limits.table.c.number),
         *(expired(key.table.name, key) for method in services.methods for key in method.expiring_keys),
         _Task("known_devices", devices.known.c.user_id, forgotten, _delete),

@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, ids, sessions, users
+from authapp.domain import audit, ids, sessions, usernames, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import APPLICATION, EventKind
 from authapp.domain.devices import Client
@@ -19,9 +19,10 @@ from authapp.domain.endings import Cause
 from authapp.domain.passwords import policy
 from authapp.domain.sessions import EndReason
 from authapp.domain.text import clean_external_id, clean_name, clean_roles
+from authapp.domain.usernames.spelling import clean_username
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
-from authapp.flows.account import credentials, own_account, squatting
+from authapp.flows.account import credentials, naming, own_account, squatting
 from authapp.flows.core import Services, Transaction, begin, require_recent_sign_in
 from authapp.flows.operator import lookup
 from authapp.flows.sessions.grants import Grant
@@ -29,7 +30,7 @@ from authapp.flows.sessions.sign_out_everyone import carry_out, give_order, take
 from authapp.flows.sign_in.pipeline import SessionOptions, account_disabled, start_session
 from authapp.infra.database.connections import lock
 
-# The fields that `update_user` takes besides the password, each with the function that checks it.
+# The fields that `update_user` takes besides the password and the username, each with the function that checks it.
 _CLEANERS: dict[str, Callable[[Any], object]] = {
     "email": clean_email,
     "name": clean_name,
@@ -40,7 +41,7 @@ _CLEANERS: dict[str, Callable[[Any], object]] = {
     "external_id": clean_external_id,
 }
 # A change to these is recorded as `user_updated`. The others have events of their own.
-_PLAIN_FIELDS = ("name", "email_verified", "claims", "external_id")
+_PLAIN_FIELDS = ("name", "email_verified", "claims", "external_id", "username")
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,12 +92,14 @@ def check_operator(tx: Transaction, operator: Operator, *, is_sensitive: bool = 
         audit.remember_actor(tx.connection, admin, tx.now)
 
 
-def user_named(services: Services, email: str) -> User:
-    """The user whose email address an operator has typed."""
+def user_named(services: Services, typed: str) -> User:
+    """The user whose email address or username an operator has typed."""
+    is_username = lookup.is_username(services, typed)
     with services.database.read() as connection:
-        if user := users.by_email(connection, email):
+        if user := (usernames.find_user if is_username else users.by_email)(connection, typed):
             return user
-    raise Refusal("not_found", f"No user has the email address {clean_email(email)}.")
+    what = "that username" if is_username else f"the email address {clean_email(typed)}"
+    raise Refusal("not_found", f"No user has {what}.")
 
 
 def email_taken(email: str) -> Refusal:
@@ -114,17 +117,21 @@ def create_user(
     email_verified: bool = True,
     claims: Mapping[str, Any] | None = None,
     external_id: str | None = None,
+    username: str | None = None,
 ) -> User:
     """Create an account. A user with no password chooses one through "Forgot your password?"."""
     typed, email, name, roles = email, clean_email(email), clean_name(name), clean_roles(roles)
     claims, external_id = users.clean_claims(claims), clean_external_id(external_id)
-    password_hash = None if password is None else _hash(services, password, email)
+    username = clean_username(username)
+    password_hash = None if password is None else _hash(services, password, email, username)
     is_verified = email_verified and is_same_mailbox(typed, email)
     with operating(services, operator, is_sensitive=True) as tx:
         user = User(ids.new_id(), email, name, roles, True, is_verified, tx.now, password_hash)
-        user = replace(user, claims=claims, external_id=external_id)
+        user = replace(user, claims=claims, external_id=external_id, username=username)
         if users.by_email(tx.connection, typed) or not users.add(tx.connection, user):
             raise email_taken(email) if users.by_email(tx.connection, typed) else _external_id_taken()
+        if username:
+            naming.give(tx, user.id, username)
         tx.record(EventKind.USER_CREATED, user.id, detail=",".join(roles) or None)
         tx.announce(Change.USER_REGISTERED, user)
         return user
@@ -132,7 +139,9 @@ def create_user(
 
 def update_user(services: Services, operator: Operator, user_id: str, fields: Mapping[str, Any]) -> User:
     """Change several of a user's fields, and perhaps their `password`: all of them, or none."""
-    wanted: dict[str, Any] = {name: _CLEANERS[name](fields[name]) for name in fields if name != "password"}
+    wanted: dict[str, Any] = {
+        name: _CLEANERS[name](fields[name]) for name in fields if name not in ("password", "username")
+    }
     if (
         wanted.get("email_verified")
         and "email" in wanted
@@ -142,11 +151,15 @@ def update_user(services: Services, operator: Operator, user_id: str, fields: Ma
         del wanted["email_verified"]
     password_hash = None
     if "password" in fields:
-        password_hash = _hash(services, fields["password"], lookup.user_with_id(services, user_id).email)
+        owner = lookup.user_with_id(services, user_id)
+        username = naming.chosen_by(owner, fields.get("username", owner.username))
+        password_hash = _hash(services, fields["password"], owner.email, username)
     with working_on(services, operator, user_id, is_sensitive=True) as (tx, user):
         if wanted.get("email", user.email) != user.email:
             # Nobody has shown that the new email address is theirs, unless the caller says so.
             wanted.setdefault("email_verified", False)
+        if "username" in fields:
+            wanted["username"] = naming.chosen_by(user, fields["username"])
         user = _change(tx, user, **wanted)
         if password_hash:
             users.set_password(tx.connection, user, password_hash)
@@ -279,10 +292,12 @@ def _change(tx: Transaction, before: User, **wanted: Any) -> User:
 
 
 def _store(tx: Transaction, user: User, wanted: Mapping[str, Any]) -> User:
-    """Update the user, or refuse an email address or external id that is another's."""
+    """Update the user, or refuse an email address, username or external id that is another's."""
     email = wanted.get("email", user.email)
     if "email" in wanted and (holder := users.by_email(tx.connection, email)) and holder.id != user.id:
         raise email_taken(email)
+    if wanted.get("username", user.username) != user.username:
+        naming.give(tx, user.id, wanted["username"])
     try:
         return tx.update_user(user, **wanted)
     except sa.exc.IntegrityError as error:
@@ -294,6 +309,8 @@ def _external_id_taken() -> Refusal:
     return invalid("external_id", "Another user already has this external id.", "external_id_taken")
 
 
-def _hash(services: Services, password: str, email: str) -> str:
-    policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
+def _hash(services: Services, password: str, email: str, username: str | None) -> str:
+    policy.refuse_if_weak(
+        password, "password", email=email, app_name=services.settings.app_name, username=username
+    )
     return services.passwords.hash(password)

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from authapp.domain import audit, email_addresses, ids, sessions, users
+from authapp.domain import audit, email_addresses, ids, sessions, usernames, users
 from authapp.domain.audit import Event
 from authapp.domain.email_addresses import MAX_EMAIL_LENGTH
 from authapp.domain.sessions import Session
 from authapp.domain.text import clean_roles, is_unsafe, visible
+from authapp.domain.usernames.spelling import is_email
 from authapp.domain.users import User
 from authapp.errors import Refusal, invalid
 from authapp.flows.account import squatting
@@ -31,16 +32,17 @@ _user, _event, _actor = users.table.c, audit.table.c, audit.actors.c
 class UserFilter:
     """Which users to find. They have to meet every field that is given."""
 
-    # A user's id or external id, or part of an email address or a name, in any case.
+    # A user's id or external id, or part of an email address, a username or a name, in any case.
     text: str = ""
     role: str = ""
     is_active: bool | None = None
-    # Match only the start of an email address, which needs no scan.
+    # Match only the start of an email address, or a whole username, which needs no scan.
     start_only: bool = False
     email: str | None = None
     external_id: str | None = None
     # The last email address of the page before.
     after: str = ""
+    username: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +84,12 @@ def user_by_id_or_email(services: Services, name: str) -> User:
     raise no_such_user()
 
 
+def is_username(services: Services, text: str) -> bool:
+    """Whether text that names a user is a username. None looks like an id or an email address."""
+    is_other = len(text) > MAX_EMAIL_LENGTH or is_email(text) or ids.is_id(text)
+    return services.settings.usernames and not is_other
+
+
 def no_such_user() -> Refusal:
     return Refusal("not_found", "No user has that id or email address.")
 
@@ -107,15 +115,19 @@ def _user_conditions(connection: sa.Connection, wanted: UserFilter) -> list[Cond
         if len(text) > MAX_EMAIL_LENGTH:
             raise invalid("q", f"Search for at most {MAX_EMAIL_LENGTH} characters.")
         matching = _matching(unicodedata.normalize("NFC", text), wanted.start_only)
-        by_external_id = _with_external_id(text)
+        exactly = (
+            sa.select(_user.id).where(each) for each in (_with_external_id(text), _with_username(text))
+        )
         # Asked first, because with an OR the rows no longer come in order from the index of email addresses.
-        is_external_id = connection.scalar(sa.select(_user.id).where(by_external_id))
-        conditions.append(matching | by_external_id if is_external_id else matching)
+        found = list(filter(None, map(connection.scalar, exactly)))
+        conditions.append(matching | _user.id.in_(found) if found else matching)
     if wanted.email is not None:
         holder = _holder_of(connection, wanted.email)
         conditions.append(_user.id == holder.id if holder else sa.false())
     if wanted.external_id is not None:
         conditions.append(_with_external_id(wanted.external_id))
+    if wanted.username is not None:
+        conditions.append(_with_username(wanted.username))
     if is_unsafe(visible(wanted.after)):
         raise invalid("after", "Give the last email address of the page before.")
     if wanted.after:
@@ -125,6 +137,10 @@ def _user_conditions(connection: sa.Connection, wanted: UserFilter) -> list[Cond
 
 def _with_external_id(text: str) -> Condition:
     return sa.false() if is_unsafe(text) else _user.external_id == text
+
+
+def _with_username(text: str) -> Condition:
+    return sa.false() if len(text) > MAX_EMAIL_LENGTH else _user.id == usernames.owner_of(text)
 
 
 def _matching(text: str, start_only: bool) -> Condition:
@@ -138,7 +154,9 @@ def _matching(text: str, start_only: bool) -> Condition:
         return sa.or_(sa.false(), *map(_starting_with, in_email))
     # SQLite changes the case of ASCII letters alone.
     spellings = [text] if text.isascii() else dict.fromkeys((text, lowered, text.title(), text.upper()))
-    in_name = [_user.name.icontains(each, autoescape=True) for each in spellings]
+    in_name = [
+        name.icontains(each, autoescape=True) for name in (_user.name, _user.username) for each in spellings
+    ]
     return sa.or_(*(_user.email.contains(each, autoescape=True) for each in in_email), *in_name)
 
 
@@ -198,7 +216,7 @@ def all_users(services: Services, *, search: str | None = None, role: str | None
         in_email = any(term in user.email or term in email_addresses.folded(user.email) for term in terms)
         if search and user.external_id == search.strip():
             return True
-        return in_email or wanted in f"{user.email}\n{user.name or ''}".casefold()
+        return in_email or wanted in f"{user.email}\n{user.name or ''}\n{user.username or ''}".casefold()
 
     return filter(matches, found)
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
-from authapp.domain import ids, limits, users
+from authapp.domain import ids, limits, usernames, users
 from authapp.domain.announcements import Change
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
 from authapp.domain.email_addresses import clean_email, folded, is_same_mailbox
 from authapp.domain.text import clean_name
 from authapp.domain.tokens.one_time import Purpose
+from authapp.domain.usernames.spelling import clean_username
 from authapp.domain.users import User
-from authapp.errors import Refusal
-from authapp.flows.account import links, squatting
+from authapp.errors import Refusal, invalid
+from authapp.flows.account import links, naming, squatting
 from authapp.flows.core import Authentication, Services, Transaction, begin
 from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in import pipeline
@@ -32,6 +33,7 @@ def register(
     way_in: WayIn,
     *,
     is_verified: bool = False,
+    username: str | None = None,
 ) -> Grant | None:
     """Create the account and sign it in, or return None if its email address has to be verified first.
 
@@ -42,17 +44,24 @@ def register(
     if not settings.allow_registration:
         raise Refusal("registration_closed")
     typed, email, name, options = email, clean_email(email), clean_name(name), options.cleaned()
+    username = username_for_new_account(services, username)
     is_verified = is_verified and is_same_mailbox(typed, email)
     must_verify = settings.require_email_verification and not is_verified
     bucket = limits.REGISTRATIONS_PER_IP.of(limits.network_of(client.ip))
     with services.database.read() as connection:
         services.limiter.check(connection, [bucket], clock.now())
+    if username:
+        _refuse_if_username_is_taken(services, client, username, email, bucket)
     services.host_app.check_registration(email, name)
     attach = way_in(email)
 
     with begin(services, client) as tx:
-        user = User(ids.new_id(), email, name, (), True, is_verified, tx.now)
+        user = User(ids.new_id(), email, name, (), True, is_verified, tx.now, username=username)
         owner = _add_or_find_owner(tx, user, typed)
+        if username and must_verify:
+            naming.hold(tx, username, user, owner)
+        elif username and not owner:
+            naming.give(tx, user.id, username)
         tx.use_limits(bucket)
         if must_verify:
             tx.use_limits(*links.mail_buckets(tx, Purpose.VERIFY_EMAIL, folded(email)))
@@ -71,9 +80,28 @@ def register(
         return pipeline.admit(tx, authentication, options)
 
 
-def is_unfinished(tx: Transaction, user: User) -> bool:
+def username_for_new_account(services: Services, typed: str | None) -> str | None:
+    """Check the username that came with a form. One that has no such field, as in an older theme, gives none."""
+    if typed is None or not services.settings.usernames:
+        return None
+    if not (username := clean_username(typed)):
+        raise invalid("username", "Choose a username.")
+    return username
+
+
+def _refuse_if_username_is_taken(
+    services: Services, client: Client, username: str, email: str, bucket: limits.Bucket
+) -> None:
+    """Refuse before the email address is looked at, so that the answer says nothing of it. The attempt counts."""
+    with begin(services, client) as tx:
+        if usernames.is_taken(tx.connection, username, tx.now, held_by=naming.registrant(tx, email)):
+            tx.use_limits(bucket)
+            raise tx.after_commit(naming.taken())
+
+
+def is_unfinished(services: Services, user: User) -> bool:
     """Whether the account has waited for its verification link ever since it was registered."""
-    is_waiting = tx.services.settings.require_email_verification and not user.email_verified
+    is_waiting = services.settings.require_email_verification and not user.email_verified
     return is_waiting and user.is_active and not user.last_sign_in_at
 
 

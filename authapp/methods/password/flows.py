@@ -4,21 +4,24 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from authapp.domain import devices, limits, users
+import sqlalchemy as sa
+
+from authapp.domain import devices, limits, usernames, users
 from authapp.domain.audit import EventKind
 from authapp.domain.devices import Client
-from authapp.domain.email_addresses import folded, folded_email
+from authapp.domain.email_addresses import MAX_EMAIL_LENGTH, folded, folded_email
 from authapp.domain.endings import Cause
 from authapp.domain.limits import Bucket
 from authapp.domain.passwords import policy
 from authapp.domain.tokens.access import Identity
 from authapp.domain.tokens.one_time import Purpose
+from authapp.domain.usernames.spelling import is_email, key_of
 from authapp.domain.users import User
-from authapp.errors import Refusal
+from authapp.errors import Refusal, invalid
 from authapp.flows.account import credentials, links, squatting
 from authapp.flows.account.invitations import accept
 from authapp.flows.core import Authentication, Check, Services, Transaction, begin, require_recent_sign_in
-from authapp.flows.sessions.grants import Grant
+from authapp.flows.sessions.grants import Grant, current_user
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in import register as new_account
 from authapp.flows.sign_in.pipeline import SessionOptions
@@ -29,14 +32,21 @@ _AMR = ("pwd",)
 LEAST_SECONDS = 0.05
 
 
-def check_at_sign_in(services: Services, client: Client, email: str, password: str) -> Check:
-    """Hash the password now, outside the transaction, and return the part of the check that runs inside it."""
-    mailbox = folded_email(email)
+def check_at_sign_in(services: Services, client: Client, typed: str, password: str) -> Check:
+    """Hash the password now, outside the transaction, and return the part of the check that runs inside it.
+
+    `typed` is an email address or a username.
+    """
+    subject = _subject_of(services, typed)
     policy.refuse_if_too_long(password, "password")
     with services.database.read() as connection:
-        hashed_for = users.by_email(connection, email)
+        hashed_for = _user_meant(connection, typed)
+        # A username shares its account's counts. But nothing signs in to an unfinished account, and shared counts
+        # would tell whoever registered it that the email address had been free.
+        if hashed_for and not is_email(typed) and not new_account.is_unfinished(services, hashed_for):
+            subject = hashed_for.email
         known = devices.is_known(connection, hashed_for.id if hashed_for else "", client)
-        buckets = _account_buckets(mailbox, client, known=known)
+        buckets = _account_buckets(subject, client, known=known)
         if not known:
             buckets.append(limits.PASSWORDS_PER_IP.of(limits.network_of(client.ip)))
         services.limiter.check(connection, buckets, clock.now())
@@ -50,7 +60,7 @@ def check_at_sign_in(services: Services, client: Client, email: str, password: s
             services.limiter.count(tx.connection, buckets, tx.now)
             return _wrong_password(services)
 
-        user = users.by_email(tx.connection, email, lock=True)
+        user = _user_meant(tx.connection, typed, lock=True)
         services.limiter.lock_and_check(tx.connection, buckets, tx.now)
         # The password may have been changed while bcrypt ran.
         if not (verdict.correct and user and _same_password(user, hashed_for)):
@@ -62,6 +72,22 @@ def check_at_sign_in(services: Services, client: Client, email: str, password: s
         return Authentication(user, _AMR, as_wrong=as_wrong)
 
     return settle
+
+
+def _subject_of(services: Services, typed: str) -> str:
+    """What limits count a typed email address or username under, in any spelling. Text that is neither is refused."""
+    if is_email(typed) or not services.settings.usernames:
+        return folded_email(typed)
+    if len(typed.strip()) > MAX_EMAIL_LENGTH:
+        raise invalid("email", f"Use at most {MAX_EMAIL_LENGTH} characters.")
+    if not typed.strip():
+        raise invalid("email", "Enter a username or an email address.")
+    return key_of(typed.strip())
+
+
+def _user_meant(connection: sa.Connection, typed: str, *, lock: bool = False) -> User | None:
+    find = users.by_email if is_email(typed) else usernames.find_user
+    return find(connection, typed, lock=lock)
 
 
 def check_while_signed_in(services: Services, identity: Identity, password: str, field: str) -> Check:
@@ -102,13 +128,13 @@ def _account_buckets(email: str, client: Client, *, known: bool) -> list[Bucket]
 
 
 def _wrong_password(services: Services) -> Refusal:
-    if not services.settings.require_email_verification:
-        return Refusal("invalid_credentials")
-    return Refusal(
-        "invalid_credentials",
-        "The email address or password is not right, or the email address is not confirmed yet. "
-        "If your account is new, open the link we sent you.",
-    )
+    settings = services.settings
+    message = f"The {'username, ' if settings.usernames else ''}email address or password is not right"
+    if settings.require_email_verification:
+        message += (
+            ", or the email address is not confirmed yet. If your account is new, open the link we sent you"
+        )
+    return Refusal("invalid_credentials", f"{message}.")
 
 
 def _same_password(user: User, earlier: User | None) -> bool:
@@ -116,31 +142,53 @@ def _same_password(user: User, earlier: User | None) -> bool:
 
 
 def register(
-    services: Services, client: Client, email: str, password: str, name: str | None, options: SessionOptions
+    services: Services,
+    client: Client,
+    email: str,
+    password: str,
+    name: str | None,
+    options: SessionOptions,
+    username: str | None = None,
 ) -> Grant | None:
-    return new_account.register(services, client, email, name, options, partial(_way_in, services, password))
+    way_in = partial(_way_in, services, password, username)
+    return new_account.register(services, client, email, name, options, way_in, username=username)
 
 
 def accept_invitation(
-    services: Services, client: Client, token: str, password: str, name: str | None, options: SessionOptions
+    services: Services,
+    client: Client,
+    token: str,
+    password: str,
+    name: str | None,
+    options: SessionOptions,
+    username: str | None = None,
 ) -> Grant:
-    return accept(services, client, token, name, options, partial(_way_in, services, password))
+    way_in = partial(_way_in, services, password, username)
+    return accept(services, client, token, name, options, way_in, username=username)
 
 
-def _way_in(services: Services, password: str, email: str) -> Callable[[Transaction, User], Authentication]:
+def _way_in(
+    services: Services, password: str, username: str | None, email: str
+) -> Callable[[Transaction, User], Authentication]:
     """Judge and hash a new account's password, and return the step that stores it."""
 
     def attach(tx: Transaction, user: User) -> Authentication:
         users.update(tx.connection, user.id, password_hash=password_hash)
         return Authentication(user, _AMR)
 
-    policy.refuse_if_weak(password, "password", email=email, app_name=services.settings.app_name)
+    app_name, username = services.settings.app_name, new_account.username_for_new_account(services, username)
+    policy.refuse_if_weak(password, "password", email=email, app_name=app_name, username=username)
     password_hash = services.passwords.hash(password)
     return attach
 
 
+def _refuse_if_weak(services: Services, user: User, new: str) -> None:
+    app_name = services.settings.app_name
+    policy.refuse_if_weak(new, "new_password", email=user.email, app_name=app_name, username=user.username)
+
+
 def change_password(services: Services, client: Client, identity: Identity, current: str, new: str) -> None:
-    policy.refuse_if_weak(new, "new_password", email=identity.email, app_name=services.settings.app_name)
+    _refuse_if_weak(services, current_user(services, identity), new)
     check = check_while_signed_in(services, identity, current, "current_password")
     # Hashed even after a wrong password: were it not, the time taken would tell what a 429 hides.
     password_hash = services.passwords.hash(new, owner=identity.user_id)
@@ -165,7 +213,7 @@ def add(services: Services, client: Client, identity: Identity, new: str) -> Non
     require_recent_sign_in(identity.auth_time, services.settings.reauth_window, clock.now())
     if is_set(services, identity.user_id):
         raise Refusal("password_already_set")
-    policy.refuse_if_weak(new, "new_password", email=identity.email, app_name=services.settings.app_name)
+    _refuse_if_weak(services, current_user(services, identity), new)
     password_hash = services.passwords.hash(new, owner=identity.user_id)
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)
@@ -187,14 +235,22 @@ def replace_hash(tx: Transaction, user: User, password_hash: str | None) -> None
     tx.end(Cause.PASSWORD_ADDED_OR_REMOVED, user)
 
 
-def request_reset(services: Services, client: Client, email: str) -> None:
-    """Mail a reset link. Earlier ones stay good, so a stranger cannot spoil the one that the owner is about to open."""
-    recipient, answer_at = folded_email(email), time.monotonic() + LEAST_SECONDS
+def request_reset(services: Services, client: Client, typed: str) -> None:
+    """Mail a reset link to the account that an email address or a username means.
+
+    Earlier links stay good, so a stranger cannot spoil the one that the owner is about to open.
+    """
+    subject, answer_at = _subject_of(services, typed), time.monotonic() + LEAST_SECONDS
     with begin(services, client) as tx:
-        user = users.by_email(tx.connection, email, lock=True)
-        tx.use_limits(*links.mail_buckets(tx, Purpose.RESET_PASSWORD, recipient))
+        user = _user_meant(tx.connection, typed, lock=True)
+        tx.use_limits(*links.mail_buckets(tx, Purpose.RESET_PASSWORD, subject))
         tx.record(EventKind.PASSWORD_RESET_REQUESTED, user.id if user else None)
-        if user and user.is_active:
+        # The mailbox has one count for both names. It never answers 429, which would tell that they go together.
+        if (
+            user
+            and user.is_active
+            and tx.use_limit_if_free(limits.MAIL_PER_RECIPIENT.of("resets", user.email))
+        ):
             tx.send_mail("reset_password", user, link=links.new_link(tx, Purpose.RESET_PASSWORD, user))
     time.sleep(max(0, answer_at - time.monotonic()))
 
@@ -202,7 +258,7 @@ def request_reset(services: Services, client: Client, email: str) -> None:
 def reset_password(services: Services, client: Client, token: str, new: str) -> None:
     """Choose a new password through a mailed link. It signs nobody in, so the second factor still applies."""
     owner = links.owner_of_link(services, Purpose.RESET_PASSWORD, token)
-    policy.refuse_if_weak(new, "new_password", email=owner.email, app_name=services.settings.app_name)
+    _refuse_if_weak(services, owner, new)
     password_hash = services.passwords.hash(new, owner=owner.id)
     with begin(services, client) as tx:
         user, _ = links.open_token(tx, Purpose.RESET_PASSWORD, token)

@@ -33,7 +33,9 @@ pages = Blueprint("password", __name__)
 def register() -> ResponseReturnValue:
     def create() -> Grant | None:
         email, password, name = typed("email"), typed("password"), typed("name")
-        return flows.register(services(), client(), email, password, name, SessionOptions())
+        return flows.register(
+            services(), client(), email, password, name, SessionOptions(), request.form.get("username")
+        )
 
     if not services().settings.allow_registration:
         raise Refusal("registration_closed")
@@ -46,7 +48,9 @@ def register() -> ResponseReturnValue:
 def accept_invitation() -> ResponseReturnValue:
     def create() -> Grant:
         password, name = typed("password"), request.form.get("name")
-        return flows.accept_invitation(services(), client(), link_token(), password, name, SessionOptions())
+        return flows.accept_invitation(
+            services(), client(), link_token(), password, name, SessionOptions(), request.form.get("username")
+        )
 
     invitation = open_invitation()
     return form_page("account/accept_invitation.html", lambda: take_first_step(create), invitation=invitation)
@@ -68,7 +72,7 @@ def reset() -> ResponseReturnValue:
         return after_link(owner, "password_reset")
 
     owner = open_link(Purpose.RESET_PASSWORD)
-    return form_page("account/reset_password.html", submit, email=owner.email)
+    return form_page("account/reset_password.html", submit, email=owner.email, username=owner.username)
 
 
 def change(viewer: Viewer) -> ResponseReturnValue:

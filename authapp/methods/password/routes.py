@@ -5,6 +5,7 @@ from functools import partial
 from flask import Blueprint, Response
 
 from authapp.domain.tokens.access import Identity
+from authapp.domain.usernames.spelling import is_email
 from authapp.flows.sign_in import pipeline
 from authapp.methods.password import flows
 from authapp.web import bodies, openapi, schemas
@@ -28,12 +29,21 @@ _described = partial(described, Topic.PASSWORDS)
         201: openapi.TOKENS,
         202: Answer("REQUIRE_EMAIL_VERIFICATION is on: open the link first.", schemas.Notice),
     },
-    refusals=["weak_password", "registration_closed", "mfa_required", "email_taken", "rate_limited"],
+    refusals=[
+        "weak_password",
+        "registration_closed",
+        "mfa_required",
+        "email_taken",
+        "username_taken",
+        "rate_limited",
+    ],
 )
 @takes_app_fields
 def register(body: bodies.Register) -> Response:
     """Create an account and sign in."""
-    grant = flows.register(services(), client(), body.email, body.password, body.name, body.session_options())
+    grant = flows.register(
+        services(), client(), body.email, body.password, body.name, body.session_options(), body.username
+    )
     if grant:
         return token_response(grant, 201)
     return mail_on_its_way("Open the link we sent to that email address.")
@@ -44,12 +54,12 @@ def register(body: bodies.Register) -> Response:
     Topic.SIGNING_IN,
     "acceptInvitation",
     {201: openapi.TOKENS},
-    refusals=["link_invalid", "weak_password", "mfa_required", "email_taken"],
+    refusals=["link_invalid", "weak_password", "mfa_required", "email_taken", "username_taken"],
 )
 def accept_invitation(body: bodies.AcceptInvitation) -> Response:
     """Create an account through an invitation, and sign in."""
     grant = flows.accept_invitation(
-        services(), client(), body.token, body.password, body.name, body.session_options()
+        services(), client(), body.token, body.password, body.name, body.session_options(), body.username
     )
     return token_response(grant, 201)
 
@@ -122,10 +132,11 @@ def remove(identity: Identity) -> Response:
 
 @routes.post("/password/forgot")
 @_described("forgotPassword", openapi.MAIL, refusals=["rate_limited"])
-def forgot(body: bodies.EmailOnly) -> Response:
+def forgot(body: bodies.ForgotPassword) -> Response:
     """Mail a link that resets the password."""
     flows.request_reset(services(), client(), body.email)
-    return mail_on_its_way("If that email address has an account, a link is on its way.")
+    typed = "email address" if is_email(body.email) else "username"
+    return mail_on_its_way(f"If that {typed} has an account, a link is on its way.")
 
 
 @routes.post("/password/reset")

@@ -132,7 +132,7 @@ def sign_in(
     with begin(services, client) as tx:
         if user := _owner(tx, provider, person):
             is_vouched_for = person.email_verified and is_same_mailbox(person.email or "", user.email)
-            if is_unfinished(tx, user) and not is_vouched_for:
+            if is_unfinished(tx.services, user) and not is_vouched_for:
                 repeat(tx, user)
                 return None
             return pipeline.admit(tx, _authentication(provider, user), options)
@@ -169,7 +169,7 @@ def _owner(tx: Transaction, provider: Provider, person: Person) -> User | None:
     if not (user and (link := _of_person(tx.connection, person)) and link.user_id == user.id):
         return None
     # With another email address they register afresh, as they would have if the first had been taken.
-    if is_unfinished(tx, user) and not (person.email and clean_email(person.email) == user.email):
+    if is_unfinished(tx.services, user) and not (person.email and clean_email(person.email) == user.email):
         return None
     # A look-alike stays, or an outsider could erase, at their provider, what `authapp check` knows them by.
     email = link.email if is_look_alike(link.email, user.email) else person.email or link.email
@@ -233,7 +233,7 @@ def _release_if_unfinished(tx: Transaction, person: Person) -> None:
     # First without the lock: two accounts that can sign in might each be waiting for the other's.
     for lock in (False, True):
         holder = users.by_id(tx.connection, link.user_id, lock=lock)
-        if not (holder and is_unfinished(tx, holder)):
+        if not (holder and is_unfinished(tx.services, holder)):
             return
     tx.connection.execute(table.delete().where(table.c.id == link.id))
     tx.record(EventKind.WAY_IN_REMOVED, link.user_id, detail=link.label_in(tx.services.settings))

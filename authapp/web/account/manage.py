@@ -5,6 +5,7 @@ from flask.typing import ResponseReturnValue
 
 from authapp.binding import incidents
 from authapp.domain.tokens.one_time import Purpose
+from authapp.errors import Refusal
 from authapp.flows.account import links, own_account
 from authapp.flows.sessions import sign_out
 from authapp.web import method
@@ -99,10 +100,23 @@ def resend_verification(viewer: Viewer) -> ResponseReturnValue:
 @signed_in
 def name(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
-        own_account.change_name(services(), client(), viewer.identity, typed("name"))
+        own_account.change_names(services(), client(), viewer.identity, {"name": typed("name")})
         return done(".show", "name_changed")
 
     return form_page("account/change_name.html", submit)
+
+
+@security_pages.route("/security/username", methods=["GET", "POST"])
+@signed_in
+def username(viewer: Viewer) -> ResponseReturnValue:
+    def submit() -> ResponseReturnValue:
+        own_account.change_names(services(), client(), viewer.identity, {"username": typed("username")})
+        return done(".show", "username_changed")
+
+    if not services().settings.usernames:
+        raise Refusal("not_found")
+    viewer.require_recent_sign_in()
+    return form_page("account/change_username.html", submit)
 
 
 @security_pages.route("/security/email", methods=["GET", "POST"])

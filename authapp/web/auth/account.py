@@ -28,13 +28,16 @@ def show(identity: Identity) -> Response:
 
 @routes.patch("/profile")
 @_described(
-    "updateProfile", {200: Answer("The user, as they are now.", schemas.User)}, refusals=["rate_limited"]
+    "updateProfile",
+    {200: Answer("The user, as they are now.", schemas.User)},
+    refusals=["reauthentication_required", "username_taken", "rate_limited"],
 )
 def update(identity: Identity, body: bodies.UpdateProfile) -> Response:
-    """Change the name."""
-    if "name" not in body.model_fields_set:
-        return json_response(user_json(current_user(services(), identity)))
-    return json_response(user_json(own_account.change_name(services(), client(), identity, body.name)))
+    """Change the name, the username or both. Changing the username needs a recent sign-in."""
+    sent = body.model_dump(
+        exclude_unset=True, exclude=None if services().settings.usernames else {"username"}
+    )
+    return json_response(user_json(own_account.change_names(services(), client(), identity, sent)))
 
 
 @routes.delete("/profile")

@@ -19,7 +19,7 @@ from authapp.flows.operator.lookup import UserFilter
 from authapp.infra.clock import rfc3339
 from authapp.web import openapi, schemas
 from authapp.web.auth.replies import session_json
-from authapp.web.bodies import Email, Name, NewPassword, StrictBody
+from authapp.web.bodies import Email, Name, NewPassword, StrictBody, Username
 from authapp.web.context import client, services, unverified_bearer_token
 from authapp.web.next_urls import checked_next
 from authapp.web.openapi import SERVICE_TOKEN, Answer, Topic, described, parameter
@@ -42,6 +42,7 @@ class CreateUser(NewUser):
     password: NewPassword | None = None
     email_verified: bool = False
     external_id: str | None = None
+    username: Username | None = None
 
 
 class InviteUser(NewUser):
@@ -58,6 +59,7 @@ class UpdateUser(StrictBody):
     email_verified: bool = schemas.optional()
     claims: _Claims | None = None
     external_id: str | None = None
+    username: Username | None = None
     password: NewPassword = schemas.optional()
 
 
@@ -85,9 +87,12 @@ def _require_service_token() -> None:
     "listUsers",
     {200: Answer("One page.", schemas.Users)},
     parameters=[
-        parameter("search", "query", "An id or external id, or part of an email address or a name."),
+        parameter(
+            "search", "query", "An id or external id, or part of an email address, a username or a name."
+        ),
         parameter("email", "query", "A whole email address."),
         parameter("external_id", "query", "A whole external id."),
+        parameter("username", "query", "A whole username, in any case."),
         parameter("role", "query", "A role that they have."),
         parameter("is_active", "query", "Whether they are enabled.") | {"schema": {"type": "boolean"}},
         parameter("limit", "query", f"The page's size. The default is {_USUAL_LIMIT}.") | {"schema": _LIMIT},
@@ -103,7 +108,11 @@ def list_users() -> Response:
 
 
 @routes.post("/users")
-@_described("createUser", {201: _USER}, refusals=["weak_password", "email_taken", "external_id_taken"])
+@_described(
+    "createUser",
+    {201: _USER},
+    refusals=["weak_password", "email_taken", "username_taken", "external_id_taken"],
+)
 def create(body: CreateUser) -> Response:
     """Create a user."""
     fields = body.model_dump()
@@ -119,7 +128,9 @@ def show(user_id: str) -> Response:
 
 @routes.patch("/users/<user_id>")
 @_described_for_user(
-    "updateUser", {200: _USER}, refusals=["weak_password", "email_taken", "external_id_taken", "last_admin"]
+    "updateUser",
+    {200: _USER},
+    refusals=["weak_password", "email_taken", "username_taken", "external_id_taken", "last_admin"],
 )
 def update(body: UpdateUser, user_id: str) -> Response:
     """Change the fields that are sent: all of them, or none."""
@@ -193,5 +204,6 @@ def _filter() -> UserFilter:
         is_active=asked["is_active"] == "true" if "is_active" in asked else None,
         email=asked.get("email"),
         external_id=asked.get("external_id"),
+        username=asked.get("username"),
         after=asked.get("after", ""),
     )
