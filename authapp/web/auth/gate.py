@@ -3,6 +3,7 @@
 import functools
 import logging
 from dataclasses import replace
+from urllib.parse import urljoin
 
 from flask import Blueprint, make_response, redirect, render_template, request
 from werkzeug import Response
@@ -10,6 +11,7 @@ from werkzeug import Response
 from authapp.errors import Refusal
 from authapp.page_session import redirects
 from authapp.page_session.identity import find_signed_in, user_of
+from authapp.settings.origins import web_origin
 from authapp.web import navigation
 from authapp.web.auth.replies import identity_headers
 from authapp.web.context import installation, services
@@ -59,7 +61,7 @@ def gate() -> Response:
         return _refuse(refusal_of_forgery(request.environ, settings, is_api=False))
     person = find_signed_in(installation(), request.environ)
     if not (person and (user := user_of(services(), person))):
-        return _send_away(only_reads=method in READING_METHODS)
+        return _with_public_location(_send_away(only_reads=method in READING_METHODS))
     if any(role and role not in user.roles for role in request.args.getlist("role")):
         return _refuse(Refusal("forbidden"))
     response = Response(
@@ -91,6 +93,15 @@ def _send_away(*, only_reads: bool) -> Response:
     if target and not only_reads:
         return redirect(redirects.resend_url(target), 307)
     return redirect(redirects.renewal_url(target)) if target and can_renew else redirects.to_login(page)
+
+
+def _with_public_location(response: Response) -> Response:
+    """Give `Location` an origin if the proxy asks under another name. Traefik would put that name there."""
+    if host := request.headers.get("X-Forwarded-Host"):
+        settings, scheme = services().settings, request.headers.get("X-Forwarded-Proto", "http")
+        origin = web_origin(f"{scheme}://{host}") if settings.guesses_public_url else settings.public_origin
+        response.location = urljoin(origin or "", response.location)
+    return response
 
 
 def _refuse(refusal: Refusal) -> Response:

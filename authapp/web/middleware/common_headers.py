@@ -42,6 +42,8 @@ class CommonHeaders:
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         if self._settings.mount_prefix:
             _move_prefix(environ, self._settings.mount_prefix)
+        # Caddy asks about a WebSocket with the browser's headers, and Flask would look for a WebSocket route.
+        environ.pop("HTTP_UPGRADE", None)
         added = self._headers_for(environ)
 
         def start(status: str, headers: list[Header], exc_info: Any = None) -> Any:
