@@ -35,7 +35,7 @@ from authapp.settings import Settings, load_settings
 from authapp.settings.cpu_quota import usable_cores
 from authapp.settings.load import SETTING_NAMES, misspelt_names
 from authapp.settings.sources import Sources
-from authapp.web import account, admin, auth, operations, theme
+from authapp.web import account, admin, auth, bookmarks, operations, theme
 from authapp.web.context import Installation
 from authapp.web.middleware import errors, request_checks
 from authapp.web.middleware.common_headers import CommonHeaders
@@ -126,6 +126,7 @@ def _add_web(app: Flask, installation: Installation) -> None:
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
     app.url_map = Map(merge_slashes=False)
+    app.before_request(bookmarks.lead_to_page)
     app.before_request(request_checks.admit)
     app.register_error_handler(Exception, errors.answer)
     app.register_blueprint(auth.blueprint_with(part for method in METHODS for part in method.routes))

@@ -3,6 +3,8 @@
 import re
 from urllib.parse import quote, unquote
 
+from flask import has_request_context, request
+
 from authapp.errors import invalid
 from authapp.settings import Settings
 from authapp.settings.origins import web_origin
@@ -29,7 +31,10 @@ def safe_next(unverified: str | None, settings: Settings) -> str | None:
     if origin in settings.allowed_origins or origin == settings.app_origin:
         return _fitted(origin, path, rest, "/", _LONGEST_FOR_APP)
     if origin not in ("", settings.public_origin):
-        return None
+        if not (settings.is_mounted and _is_this_host(origin)):
+            return None
+        # As in Flask's `request.url`. Anyone can send any Host header, so only the path is kept.
+        origin, path = "", path or "/"
     if f"{path}/".startswith(f"{settings.mount_prefix}/") and not _climbs(path):
         return _fitted(origin, path, rest, f"{settings.mount_prefix}/", _LONGEST_OF_OURS)
     is_apps = settings.guards_pages or (settings.app_url or "").startswith("/")
@@ -47,6 +52,12 @@ def checked_next(unverified: str | None, settings: Settings) -> str | None:
     if unverified and not url:
         raise invalid("next", "next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
     return url
+
+
+def _is_this_host(origin: str) -> bool:
+    """Whether the request was sent to that origin's host. A proxy may have hidden which scheme it had."""
+    host = request.environ.get("HTTP_HOST", "") if has_request_context() else ""
+    return origin == web_origin(f"{origin.partition(':')[0]}://{host}")
 
 
 def _climbs(path: str) -> bool:

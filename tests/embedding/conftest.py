@@ -2,7 +2,7 @@ import pytest
 from flask import Flask
 
 import authapp
-from tests.page_session.conftest import make_host  # noqa: F401
+from tests.page_session.conftest import host, make_host  # noqa: F401
 from tests.support.backends import sqlite_unless_marked  # noqa: F401
 
 

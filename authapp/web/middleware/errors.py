@@ -69,4 +69,5 @@ def _wants_json() -> bool:
         return "text/html" not in request.headers.get("Accept", "")
     if request.endpoint:
         return request.endpoint.partition(".")[0] not in _PAGE_ENDPOINTS
-    return f"{request.path}/".startswith(_JSON_PATHS)
+    is_browser = request.headers.get("Sec-Fetch-Mode") == "navigate"
+    return f"{request.path}/".startswith(_JSON_PATHS) and not is_browser
