@@ -9,6 +9,7 @@ import werkzeug
 
 from authapp.domain.sessions import Transport
 from authapp.flows.sessions.grants import Grant
+from authapp.web import prefix
 from authapp.web.auth.replies import token_response
 from authapp.web.context import installation
 
@@ -82,7 +83,10 @@ class NewSession:
         """Make a response of your own, such as a redirect, sign the browser in. Returns it."""
         if self._grant.transport is not Transport.COOKIE:
             raise ValueError('A session started with transport="body" has no cookies.')
-        response.headers.extend(installation().cookies.granting(self._grant))
+        cookies = installation().cookies.granting(self._grant)
+        if installation().services.settings.guesses_public_url:
+            cookies = prefix.with_cookies_under(prefix.host_prefix(), cookies)
+        response.headers.extend(cookies)
         return _uncached(response)
 
 

@@ -13,7 +13,7 @@ from werkzeug.exceptions import NotFound
 
 from authapp.infra import clock, resources
 from authapp.settings import Settings
-from authapp.web import app_fields, method
+from authapp.web import app_fields, method, prefix
 from authapp.web.context import requested_next, services
 
 # On Windows, Python would look these up in the registry, where any program may have changed them.
@@ -57,7 +57,7 @@ def _about_the_site() -> dict[str, Any]:
     settings = services().settings
     return {
         "app_name": settings.app_name,
-        "app_url": settings.app_link,
+        "app_url": prefix.app_link(settings),
         "allow_registration": settings.allow_registration,
         "methods": [each.name for each in services().methods],
         "providers": [{"name": each.name, "label": each.label} for each in settings.providers],

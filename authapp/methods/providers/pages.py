@@ -15,7 +15,7 @@ from authapp.methods.providers.oauth import AuthorizationRequest, Person, Provid
 from authapp.page_session import redirects
 from authapp.settings.origins import web_origin
 from authapp.settings.providers import Provider
-from authapp.web import method, navigation
+from authapp.web import method, navigation, prefix
 from authapp.web.account.common import Viewer, done, form_page, go_to, refused_page, signed_in, typed
 from authapp.web.account.sign_in import after_sign_in, take_first_step
 from authapp.web.account.sign_in import pages as sign_in_pages
@@ -87,7 +87,8 @@ def _leave_as(viewer: Viewer, provider: Provider, purpose: Purpose) -> ResponseR
 
 def _leave(provider: Provider, visit: AuthorizationRequest) -> ResponseReturnValue:
     """Send the browser to the provider."""
-    public_origin = services().composer.public_url().removesuffix(services().settings.mount_prefix)
+    public_url = services().composer.public_url()
+    public_origin = public_url.removesuffix(urlsplit(public_url).path)
     if _is_under_another_name(public_origin):
         # The provider leads back to PUBLIC_URL, to which the browser would not bring a cookie from here.
         return refused_page(
@@ -165,7 +166,10 @@ def _after_the_visit(provider: Provider, state: str) -> ResponseReturnValue:
         return go_to(url)
     # It may have been an attempt to link that lapsed, and going on in silence would pass that off as done.
     message = f"That visit to {provider.label} had already ended, or took too long. You are still signed in."
-    refusal, url = Refusal("link_invalid", message), services().settings.app_link or redirects.destination()
+    refusal, url = (
+        Refusal("link_invalid", message),
+        prefix.app_link(services().settings) or redirects.destination(),
+    )
     return _explain(provider, Purpose.SIGN_IN, refusal, back_url=url, is_signed_in=True)
 
 

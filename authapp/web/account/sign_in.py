@@ -14,7 +14,7 @@ from authapp.flows.sessions.grants import Grant
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.page_session import redirects
-from authapp.web import method, navigation
+from authapp.web import method, navigation, prefix
 from authapp.web.account.common import Viewer, done, find_viewer, form_page, go_to, signed_in, typed
 from authapp.web.context import client, installation, requested_next, services
 from authapp.web.middleware.request_checks import is_forged
@@ -67,7 +67,7 @@ def _cancel_url() -> str | None:
     url, ours = requested_next(), f"{request.script_root}/account/"
     if url and url.startswith("/") and not url.startswith(ours) and services().settings.guards_pages:
         # So would a page of the host's that needs a recent sign-in.
-        return services().settings.app_link
+        return prefix.app_link(services().settings)
     return None if not url or url.removeprefix(services().settings.public_origin).startswith(ours) else url
 
 
@@ -126,7 +126,7 @@ def logout() -> ResponseReturnValue:
 @signed_in
 def _sign_out(viewer: Viewer) -> ResponseReturnValue:
     sign_out.one_device(services(), client(), viewer.identity, viewer.identity.session_id)
-    cookies, app_link = installation().cookies.signing_out(), services().settings.app_link
+    cookies, app_link = installation().cookies.signing_out(), prefix.app_link(services().settings)
     if app_link and not _came_from_us() and not requested_next():
         response = go_to(app_link, cookies)
     else:
