@@ -25,6 +25,9 @@ from authapp.web.context import Installation
 
 OPERATOR = Operator(COMMAND_LINE)
 
+# The settings that decide what the dry run of an import reports.
+_FOR_IMPORTS = ("USERNAMES", "REQUIRE_EMAIL_VERIFICATION", "BCRYPT_ROUNDS")
+
 _logger = logging.getLogger("authapp")
 
 
@@ -101,9 +104,16 @@ def _as_it_is(needs_every_table: bool) -> Services:
 def _stand_in(secrets: dict[str, str]) -> Services:
     say("The database has no tables yet, and a dry run makes none.", remark=True)
     folder = click.get_current_context().with_resource(tempfile.TemporaryDirectory())
+    host = host_app()
+    hosts = {
+        name: getattr(host.extensions["authapp"].services.settings, name.lower())
+        for name in _FOR_IMPORTS
+        if host
+    }
     installation = _built(
         {
             **secrets,
+            **hosts,
             "DATA_DIR": folder,
             "DATABASE_URL": f"sqlite:///{folder}/authapp.db",
             "AUTO_MIGRATE": True,
