@@ -37,6 +37,7 @@ from authapp.importer.reading import Summary
 from authapp.importer.rows import plain_name
 from authapp.importer.table_rows import OldDatabase, Table, is_database
 from authapp.importer.writing import FORMATS, record_of
+from authapp.settings import Settings
 from authapp.text_encoding import marked_encoding
 
 _MAX_SECRET_BYTES = 4096
@@ -172,9 +173,9 @@ def import_users(
     the app's own database.
 
     The exports of Auth0, Clerk, Devise, Django, Firebase, Flask-Security, Keycloak, Laravel and Supabase are
-    recognised. In any other file the columns are email, password_hash, name, roles, is_active, email_verified,
-    created_at, external_id, claims and totp_secret; only email is required. Several files about the same users are
-    joined. FILE can be - for standard input.
+    recognised. In any other file the columns are email, username, password_hash, name, roles, is_active,
+    email_verified, created_at, external_id, claims and totp_secret; only email is required. Several files or tables
+    about the same users are joined. FILE can be - for standard input.
 
     One bad row stops the whole import. Users who already exist are left alone, so running it again is safe.
     """
@@ -185,7 +186,7 @@ def import_users(
     with _cheap_collections(), contextlib.closing(check.staging):
         total_with_progress(check.read(named), "Rows checked")
         total_with_progress(check.join(), "Users checked")
-        _say_plan(check, needs_verified=services.settings.require_email_verification)
+        _say_plan(check, services.settings)
         if check.bad_rows and not skip_bad_rows:
             bad_rows = counted(check.bad_rows, "bad row")
             raise Failure(
@@ -273,12 +274,14 @@ def _stopped_as_by_ctrl_c() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _say_plan(check: Check, *, needs_verified: bool) -> None:
+def _say_plan(check: Check, settings: Settings) -> None:
     """Say what was read, and whom the import would add, before it writes anything."""
     for summary in check.summaries:
         _say_summary(summary)
     for caveat in dict.fromkeys(each.system.caveat for each in check.summaries if each.system.caveat):
         _remark(caveat)
+    if not settings.usernames and any(each.has_unread_usernames() for each in check.summaries):
+        _remark("Usernames are not read while USERNAMES is off, and a second run does not add them.")
     tally = check.tally
     _remark(
         f"New users: {tally.users:,}. With a password: {tally.with_password:,}. "
@@ -286,8 +289,13 @@ def _say_plan(check: Check, *, needs_verified: bool) -> None:
         f"Shut out: {tally.shut_out:,}."
     )
     _say_counts(tally.notes)
-    if needs_verified:
+    if settings.require_email_verification:
         _say_counts({"Who have to confirm their email address before they can sign in": tally.unverified})
+    if tally.lost_usernames:
+        _remark(
+            f"Users whose username cannot come along: {tally.lost_usernames:,}. They sign in with their email "
+            "address, and can then choose another."
+        )
     if check.without_email:
         _remark(
             f"Rows with no email address: {check.without_email:,}. Fill theirs in and import again, which adds only "
@@ -325,6 +333,7 @@ def _say_result(check: Check, added: Tally) -> None:
         "Of those, without a password": added.users - added.with_password,
         "Of those, with a second factor, but no recovery codes yet": added.with_second_factor,
         "Of those, without the second factor that they had": added.lost_factors.total(),
+        "Of those, without the username that they had": added.lost_usernames,
         "Of those, shut out": added.shut_out,
         "Already there, and left alone": check.already_there + check.tally.users - added.users,
         "Bad rows skipped": check.bad_rows,

@@ -7,7 +7,7 @@ An import checks every file before it adds anyone. `checking.py` runs the first 
 3. `facts.py` turns each row into facts about a user. It reads cells with `values.py` and `dates.py`, and looks in the
    unread columns for `warning_signs.py` of a ban, a second factor or a password that would be lost.
 4. `staging.py` keeps the facts on disk and sorts them by user, and `joining.py` makes one user of each one's rows.
-5. `existing.py` leaves out those who have an account already.
+5. `existing.py` leaves out those who have an account already, and `username_clashes.py` keeps usernames unique.
 6. If nothing speaks against it, `adding.py` inserts the rest, and takes them out again if that fails.
 
 `writing.py` is the export.

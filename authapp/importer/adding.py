@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
-from authapp.domain import audit, users
+from authapp.domain import audit, usernames, users
 from authapp.domain.audit import EventKind
 from authapp.errors import AuthappError
 from authapp.flows.account import squatting
@@ -33,7 +33,7 @@ class Adding:
 
     def __init__(self, services: Services, operator: Operator, check: Check) -> None:
         self._database, self._now = services.database, clock.now()
-        self._staging, self._existing = check.staging, check.existing
+        self._staging, self._existing, self._say = check.staging, check.existing, check.say
         self._begin = partial(begin, services, operator.client, actor=operator.actor, now=self._now)
         self._batches_begun = self._last_earlier_event = 0
         self.tally = Tally()
@@ -48,10 +48,18 @@ class Adding:
             self._batches_begun += 1
             with self._begin() as tx:
                 added = _insert(tx, [user for user in batch if not self._is_respelt(tx, user)])
+                self._give_usernames(tx, [user for user in added if "username" in user])
             self.tally.count(added)
             yield len(batch)
             # Or they would stay in memory while the next are read.
             del batch, added
+
+    def _give_usernames(self, tx: Transaction, added: list[Facts]) -> None:
+        given = usernames.add_imported(tx.connection, {user["id"]: user["username"] for user in added})
+        for user in added:
+            if user["id"] not in given:
+                user["lost_username"] = f'"{user.pop("username")}" has been taken since the check.'
+                self._say(f"{user['lost_username']} {user['email']} gets no username.")
 
     def _is_respelt(self, tx: Transaction, user: Facts) -> bool:
         """Whether an account has been made since the check under another spelling, and not by this very import."""

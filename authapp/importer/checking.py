@@ -19,10 +19,11 @@ from authapp.importer.reading import Reader, Summary
 from authapp.importer.rows import BadRow, UnreadableFile, line_name
 from authapp.importer.staging import Place, Staging
 from authapp.importer.table_rows import Table
+from authapp.importer.username_clashes import UsernameClashes
 from authapp.infra import clock
 
 BATCH = 4000
-_ID_IS_TAKEN = "external_id: Another user has this id. If that is the same person under a new email address, skip this row."
+_ID_IS_TAKEN = "external_id: Another user has this id. If it is the same person, skip this row."
 
 
 @dataclass(slots=True)
@@ -34,6 +35,7 @@ class Tally:
     miscased_admins: int = 0
     with_password: int = 0
     with_second_factor: int = 0
+    lost_usernames: int = 0
     shut_out: int = 0
     unverified: int = 0
     notes: Counter[str] = field(default_factory=Counter)
@@ -50,6 +52,7 @@ class Tally:
                 self.miscased_admins += ADMIN_ROLE not in roles and ADMIN_ROLE in map(str.lower, roles)
             self.with_password += "password_hash" in user
             self.with_second_factor += "totp_secret" in user
+            self.lost_usernames += "lost_username" in user and "username" not in user
             self.shut_out += not user.get("is_active", True)
             self.unverified += not user.get("email_verified")
             if "notes" in user:
@@ -65,11 +68,11 @@ class Tally:
 class Check:
     """Run through `read`, then `join`. If there are no `objections`, `staging` then holds the users to add."""
 
-    def __init__(self, services: Services, options: Options, say_bad_row: Callable[[str], None]) -> None:
-        self._passwords, self._options, self._say_bad_row = services.passwords, options, say_bad_row
+    def __init__(self, services: Services, options: Options, say: Callable[[str], None]) -> None:
+        self._services, self._options, self.say = services, options, say
         vault = services.vault(foreign.VAULT_PURPOSE)
         self._facts = FactReader(services.passwords, vault, options, clock.now())
-        self._reader = Reader(self._facts, options)
+        self._reader = Reader(self._facts, options, usernames=services.settings.usernames)
         self._tried_email = options.trial and folded(clean_email(options.trial[0]))
         self._tried_hash: str | None = None
         self._has_passwords = self._has_unreadable_row = False
@@ -109,8 +112,11 @@ class Check:
 
     def _report(self, place: Place, problem: str) -> None:
         self.bad_rows += 1
+        self.say(f"{self._name_of(place)}: {problem}")
+
+    def _name_of(self, place: Place) -> str:
         file = f"{self.summaries[place[0]].name}, " if len(self.summaries) > 1 else ""
-        self._say_bad_row(f"{file}{line_name(place[1])}: {problem}")
+        return file + line_name(place[1])
 
     def join(self) -> Iterator[int]:
         """Join the staged rows into users and keep the new ones. Yields the size of each batch."""
@@ -118,11 +124,12 @@ class Check:
             if part.facts:
                 self._report(part.place, "This row has no email address, and no single user has its id.")
         self._ownerless_factors += self.staging.count_ownerless_factors()
+        clashes = UsernameClashes(self._services, self.existing, self.staging, self._name_of)
         shared_ids, groups = self.staging.shared_ids(), self.staging.by_user()
         while batch := list(itertools.islice(groups, BATCH)):
             users = [user for parts in batch for user in users_of(parts, self.summaries, self._report)]
             self._note_passwords(users)
-            self._keep_new(users, shared_ids)
+            self._keep_new(users, shared_ids, clashes)
             yield len(batch)
             # Or they would stay in memory while the next are read.
             del batch, users
@@ -133,13 +140,13 @@ class Check:
             if self._tried_email and folded(user["email"]) == self._tried_email:
                 self._tried_hash = user.get("password_hash")
 
-    def _keep_new(self, users: list[Facts], shared_ids: dict[str, str]) -> None:
+    def _keep_new(self, users: list[Facts], shared_ids: dict[str, str], clashes: UsernameClashes) -> None:
         """Give each new user an id and keep them. An old id that another user has does not come along."""
         newcomers, kept = self.existing.newcomers(users), []
         self.already_there += len(users) - len(newcomers)
         holders = self.existing.holders_of_ids(newcomers)
         for user in newcomers:
-            old_id, place = user.get("external_id"), user.pop("place")
+            old_id, place = user.get("external_id"), user["place"]
             if old_id in holders and abs(holders[old_id] - user.get("created_at", -1)) < 0.001:
                 # They were imported before, and have changed their email address since.
                 self.already_there += 1
@@ -152,6 +159,8 @@ class Check:
                 add_note(user, "Without their old id, which another user has")
             user["id"] = ids.new_id()
             kept.append(user)
+        for place, remark in clashes.settle(kept):
+            self.say(f"{self._name_of(place)}: username: {remark}")
         if kept:
             self.tally.count(kept)
             self.staging.keep(kept)
@@ -197,7 +206,7 @@ class Check:
             email, password = self._options.trial
             if not self._tried_hash:
                 yield f"The files hold no password for {email}, so there is none to try."
-            elif not (has_matched := self._passwords.verify(password, self._tried_hash).correct):
+            elif not (has_matched := self._services.passwords.verify(password, self._tried_hash).correct):
                 yield f"The password does not match the hash of {email}. If it is right, a secret is missing or wrong."
         # A plain list of email addresses is not expected to hold passwords. Another system's export is.
         are_missing = not self._has_passwords and any(file.system.name for file in self.summaries)

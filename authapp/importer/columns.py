@@ -17,6 +17,7 @@ _SPELLINGS = {
     "email": "email emailaddress mail useremail primaryemail primaryemailaddress",
     "password_hash": "passwordhash hashedpassword encryptedpassword passworddigest password userpass "
     "userpassword cryptedpassword pwhash pwdhash passhash passwd",
+    "username": "username userlogin loginname",
     "name": "name fullname displayname",
     "first_name": "firstname givenname",
     "last_name": "lastname familyname surname",
@@ -104,6 +105,8 @@ class Choices(NamedTuple):
 
     mapped: tuple[tuple[str, str], ...] = ()
     ignored: tuple[str, ...] = ()
+    # The setting USERNAMES. Without it, only our own export and --column bring usernames.
+    usernames: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,11 +173,14 @@ def _origins(
         if (wanted := plain_name(theirs)) in plain:
             at = names.index(theirs) if theirs in names else plain.index(wanted)
             origins.setdefault(ours, []).append(ColumnSource(names[at], at, is_mapped=True))
-            free[at] = ""
+            # A username that also serves as a name, or as an id, is a username still.
+            free[at] = wanted if wanted in _SPELLINGS["username"].split() else ""
     # A first name that the operator has chosen displaces the file's whole name, which would otherwise win.
     settled = {*origins, *(["name"] if "first_name" in origins else [])} - {*ADD_UP}
     for ours, spellings in _SPELLINGS.items():
-        usual = [name for name in spellings.split() if name in free]
+        usual = [
+            name for name in spellings.split() if name in free and (choices.usernames or ours != "username")
+        ]
         sources = [*system.columns.get(ours, usual if ours in ADD_UP else usual[:1])]
         sources += [_ACCOUNT_CONTROL] if ours == "disabled" else []
         for source in sources:

@@ -49,6 +49,9 @@ class Existing:
             self._tables = {*sa.inspect(connection).get_table_names(schema)}
         self._has_ids = any(column["name"] == _user.external_id.name for column in columns)
 
+    def has_table(self, table: sa.Table) -> bool:
+        return table.name in self._tables
+
     def newcomers(self, batch: list[Facts]) -> list[Facts]:
         """The users who have no account under any spelling of their email address. It takes note of the others."""
         if self._is_empty:

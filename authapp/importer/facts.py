@@ -11,6 +11,7 @@ from authapp.domain.email_addresses import is_same_mailbox
 from authapp.domain.passwords import foreign
 from authapp.domain.passwords.hashing import PasswordHasher
 from authapp.domain.text import clean_external_id
+from authapp.domain.usernames import spelling
 from authapp.errors import AuthappError, Refusal
 from authapp.importer import Options, dates, values, warning_signs
 from authapp.importer.columns import ADD_UP, ColumnSource, Incomplete, Layout
@@ -21,11 +22,13 @@ from authapp.infra.vault import Vault
 # What is known of a user, by our columns' names, with no entry for what no row says. Beside those:
 #   notes            remarks, which the report counts
 #   mailbox          the email address as the row names it, where `email` has been tidied into another
-#   id_is_named      whether the external id was asked for, and not taken from a column such as `id`
+#   id_is_named      whether the external id was asked for or is a table's, and not a file's column such as `id`
 #   lost_factor      the column that tells of a second factor, which is lost unless there is a `totp_secret`
 #   factor_is_off    the row says that the second factor is off
 #   secret_if_on     a TOTP secret that counts only if another file turns it on
 #   unread_password  an unread column that may hold the hash; `unread_salt` likewise
+#   username_key     with `skeleton`, the forms in which the username is compared
+#   lost_username    why the row's username cannot come along
 #   place, id        where the user's first row stands, and the id that they get here
 #   has_twin         another user of our own export has an email address that looks the same
 Facts = dict[str, Any]
@@ -128,11 +131,12 @@ class FactReader:
             "claims": lambda cell: users.claims_as_json(users.clean_claims(from_json(cell))),
         }
 
-    def read(self, row: Row, layout: Layout, *, is_user: bool) -> Reading:
+    def read(self, row: Row, layout: Layout, *, is_user: bool, needs_id: bool) -> Reading:
         row, is_locked = self._without_short_locks(row, layout)
         reading = Reading(row, layout, is_user=is_user)
         self._read_profile(reading)
-        _read_external_id(reading)
+        _read_external_id(reading, needs_id)
+        _read_username(reading)
         self._read_bans(reading)
         self._read_expiry(reading)
         _read_second_factor(reading)
@@ -308,12 +312,12 @@ class FactReader:
         return word[0] not in "{[" and not (word == "0" and name.lower() == "user_status")
 
 
-def _read_external_id(reading: Reading) -> None:
+def _read_external_id(reading: Reading, is_needed: bool) -> None:
     """Read the old id. One that nobody asked for is no reason to refuse a user."""
     if "external_id" not in reading.given:
         return
     origin = reading.layout.origins["external_id"][0]
-    is_named = origin.is_mapped or "external" in origin.label.lower()
+    is_named = is_needed or origin.is_mapped or "external" in origin.label.lower()
     try:
         text = values.text(reading.given["external_id"])
         if external_id := clean_external_id(text if is_named else values.as_before_a_spreadsheet(text)):
@@ -323,6 +327,23 @@ def _read_external_id(reading: Reading) -> None:
             reading.problems.append(f"external_id: {error}")
         else:
             add_note(reading.facts, "Without their old id, which is damaged or is not one line of text")
+
+
+def _read_username(reading: Reading) -> None:
+    """Read the username. One that cannot be had here is no reason to refuse a user."""
+    if "username" not in reading.given:
+        return
+    cell, facts = reading.given["username"], reading.facts
+    try:
+        if (text := values.text(cell)).lower() == facts.get("email"):
+            add_note(
+                facts, "With no username, since theirs was their email address, which still signs them in"
+            )
+        elif username := spelling.clean_imported_username(text):
+            key, skeleton = spelling.key_of(username), spelling.skeleton_of(username)
+            facts.update(username=username, username_key=key, skeleton=skeleton)
+    except (Refusal, ValueError) as error:
+        facts["lost_username"] = str(error)
 
 
 def _read_second_factor(reading: Reading) -> None:

@@ -109,6 +109,8 @@ def _add(user: Facts, facts: Facts) -> None:
     if _differ(user, facts, "totp_secret"):
         facts = facts.copy()
         add_note(facts, "With only one of their authenticator apps")
+    if _differ(user, facts, "username_key"):
+        add_note(user, "With only the first of the usernames that the files give them")
     for column, value in facts.items():
         if column not in user:
             user[column] = value

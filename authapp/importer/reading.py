@@ -57,9 +57,13 @@ class Summary:
         read = [label for labels in self.read.values() for label in labels]
         return [name for name in self.unread if not any(label.startswith(f"{name}.") for label in read)]
 
+    def has_unread_usernames(self) -> bool:
+        return "username" in layout_of(tuple(self.unread), choices=Choices(usernames=True)).origins
+
     def adds_nothing(self, *, is_first: bool) -> bool:
         """Whether, as one of several files, it is read only for whom its rows are about."""
-        said = self.read.keys() - {"created_at"}
+        # A list of bans may well name its users' usernames too.
+        said = self.read.keys() - {"created_at", *(["username"] if self.has_unheeded else [])}
         is_bare = said == {"external_id"} or (said == {"email"} and self.has_unheeded and not is_first)
         return is_bare and not self.has_telling_sign
 
@@ -67,9 +71,9 @@ class Summary:
 class Reader:
     """Reads the files of one import."""
 
-    def __init__(self, facts: FactReader, options: Options) -> None:
+    def __init__(self, facts: FactReader, options: Options, *, usernames: bool = False) -> None:
         self._facts, self._encoding = facts, options.encoding
-        self._choices = Choices(options.mapped, options.ignored)
+        self._choices = Choices(options.mapped, options.ignored, usernames)
         self._systems = SYSTEMS if options.flask_security_salt is None else (*SYSTEMS, OLD_FLASK_SECURITY)
         self._adapters = {system: system.adapter() for system in self._systems if system.adapter}
         # The columns that --column names and that no file has had so far.
@@ -95,13 +99,12 @@ class Reader:
                     _refuse_doubtful_id(layout)
             # A row with an id and no column for the email address adds to another row.
             may_add = "external_id" in layout.origins and (is_one_of_several or system.has_side_rows)
-            reading = self._facts.read(row, layout, is_user="email" in layout.origins or not may_add)
-            if isinstance(file, Table) and "external_id" in reading.facts:
-                # A table's id is no mere row number: the app's other tables refer to it.
-                reading.facts["id_is_named"] = True
+            is_user = "email" in layout.origins or not may_add
+            # A table's id is no mere row number: the app's other tables refer to it.
+            reading = self._facts.read(row, layout, is_user=is_user, needs_id=isinstance(file, Table))
             if system.is_switch_elsewhere and "totp_secret" in reading.facts:
                 reading.facts["secret_if_on"] = reading.facts.pop("totp_secret")
-            if any(self._choices):
+            if self._choices.mapped or self._choices.ignored:
                 self._keep_hidden_factor(row, system, reading.facts)
                 drop_misplaced_verification(row, layout_of(row.names, system), reading)
             yield reading

@@ -4,7 +4,7 @@ import itertools
 import marshal
 import sqlite3
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from authapp.domain.email_addresses import folded
 from authapp.importer.facts import Facts, Reading, has_factor
@@ -12,6 +12,7 @@ from authapp.importer.rows import Line
 
 # Where a row stands: the number of its file, and its line.
 Place = tuple[int, Line]
+UsernameForm = Literal["username_key", "skeleton"]
 
 _BUFFERED = 2000
 _PARTS = "SELECT email, file, line, facts, has_factor FROM parts"
@@ -40,7 +41,8 @@ class Staging:
         self._database = sqlite3.connect("")
         # No index, since one sort at the end is far quicker than keeping an order.
         self._database.execute(
-            "CREATE TABLE parts (email TEXT, external_id TEXT, file, line, facts, has_factor, is_user)"
+            "CREATE TABLE parts (email TEXT, external_id TEXT, file, line, facts, has_factor, is_user, "
+            "username_key, skeleton)"
         )
         self._database.execute("CREATE TABLE batches (users)")
         self._buffer: list[tuple[object, ...]] = []
@@ -49,7 +51,8 @@ class Staging:
         facts, old_id = reading.facts, reading.facts.get("external_id")
         email = folded(facts["email"]) if "email" in facts else None
         kept = marshal.dumps(None if reading.problems else facts)
-        self._buffer.append((email, old_id, *place, kept, has_factor(facts), reading.is_user))
+        username = facts.get("username_key"), facts.get("skeleton")
+        self._buffer.append((email, old_id, *place, kept, has_factor(facts), reading.is_user, *username))
         if len(self._buffer) >= _BUFFERED:
             self._flush()
 
@@ -79,6 +82,15 @@ class Staging:
             GROUP BY external_id HAVING count(DISTINCT email) > 1"""
         return {external_id: email for external_id, email, _ in self._database.execute(query)}
 
+    def shared_usernames(self, form: UsernameForm) -> dict[str, tuple[str | None, Place]]:
+        """Each username that several users have in this form, with the folded email address and place of the first.
+
+        A bad row counts, so that its user gets their username once it is mended.
+        """
+        query = f"""SELECT {form}, email, file, line, min(rowid) FROM parts WHERE {form} IS NOT NULL
+            GROUP BY {form} HAVING count(DISTINCT coalesce(email, rowid)) > 1"""  # noqa: S608
+        return {row[0]: (row[1], row[2:4]) for row in self._database.execute(query)}
+
     def by_user(self) -> Iterator[list[Part]]:
         """Each user's rows, sorted by email address, so that two imports at once cannot deadlock."""
         query = f"{_PARTS} WHERE email IS NOT NULL ORDER BY email, rowid"
@@ -96,7 +108,7 @@ class Staging:
         self._database.close()
 
     def _flush(self) -> None:
-        self._database.executemany("INSERT INTO parts VALUES (?, ?, ?, ?, ?, ?, ?)", self._buffer)
+        self._database.executemany("INSERT INTO parts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", self._buffer)
         self._buffer.clear()
 
 

@@ -42,7 +42,7 @@ def _usable_roles(names: Iterable[object]) -> list[str] | Incomplete:
 
 
 _ALWAYS, _EVER = ({*map(plain_name, names)} for names in (writing.ALWAYS_WRITTEN, writing.COLUMNS))
-OUR_EXPORT = System("", lambda cells: _ALWAYS <= cells.keys() <= _EVER)
+OUR_EXPORT = System("", lambda cells: _ALWAYS <= cells.keys() <= _EVER, {"username": ["username"]})
 
 # The table AspNetUserTokens. The table of users has the usual spellings.
 _ASP_NET_TOKENS = System(

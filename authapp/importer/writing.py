@@ -15,10 +15,11 @@ from authapp.infra.clock import rfc3339
 Records = Iterable[Mapping[str, Any]]
 
 ALWAYS_WRITTEN = ("email", "password_hash", "name", "roles", "is_active", "email_verified", "created_at")
-_IF_ANY = ("external_id", "claims")
+_IF_ANY = ("external_id", "claims", "username")
 # Without these, an account would come back more trusted than it was.
 _CAUTIONS = ("email_unproven", "email_contested", "second_factor")
-COLUMNS = ALWAYS_WRITTEN + _IF_ANY + _CAUTIONS
+# A new column goes last, for programs that read them by position.
+COLUMNS = (*ALWAYS_WRITTEN, "external_id", "claims", *_CAUTIONS, "username")
 
 # What a spreadsheet would run as a formula, or the import would take for "no value", gets a quote in front.
 # After a semicolon too: where that is the list separator, a spreadsheet starts a new cell there.

@@ -428,8 +428,14 @@ def test_nobody_comes_twice_after_a_change_of_email_address(old, bring):
     bring("user")
     old.run("UPDATE user SET email = 'new-' || email WHERE id = 1")
     result = bring("user", "--skip-bad-rows", exits=5)
-    assert "row id=1: external_id: Another user has this id. If that is the same person" in result.stderr
+    assert "row id=1: external_id: Another user has this id. If it is the same person" in result.stderr
     assert result.stdout == "Imported 0 users.\nAlready there, and left alone: 2\nBad rows skipped: 1\n"
+
+
+def test_nobody_comes_without_their_id(old, bring):
+    old.fill("t", {"id": sa.LargeBinary, "email": sa.Text}, [(b"\xff\1", "a@x.org")])
+    assert "external_id: " in bring("t", exits=1).stderr
+    assert bring("t", "--ignore-column", "id").stdout.startswith("Imported 1 user.")
 
 
 def test_two_rows_with_one_email_address_are_not_merged(old, bring):
