@@ -26,7 +26,7 @@ export interface AuthClient {
   getAccessToken(options?: { rejected?: string }): Promise<string | null>;
 
   /** `user` is `null` if the email address must be confirmed first. Other fields go to the app's own checks. */
-  register(fields: Credentials & { [field: string]: unknown; name?: string }): Promise<{ user: User | null }>;
+  register(fields: Credentials & { [field: string]: unknown; name?: string; username?: string }): Promise<{ user: User | null }>;
   /** Rejects with `mfa_required` if a code is needed; `details` then has what `loginWithCode` takes. */
   login(fields: Credentials): Promise<{ user: User }>;
   /** `recovery_codes` come once, with the code that completes an enrollment. */
@@ -62,6 +62,7 @@ export interface AuthClient {
     add(fields: { new_password: string }): Promise<void>;
     /** Rejects with `last_way_in` unless the account has another way to sign in. */
     remove(): Promise<void>;
+    /** With `USERNAMES`, `email` may be a username. */
     forgot(fields: { email: string } & WayBack): Promise<{ message: string }>;
     reset(fields: { token: string; new_password: string }): Promise<void>;
   };
@@ -88,8 +89,8 @@ export interface AuthClient {
     remove(): Promise<void>;
   };
   profile(): Promise<User>;
-  /** Resolves to the changed user, which also reaches `onChange` in every tab. */
-  updateProfile(fields: { name: string | null }): Promise<User>;
+  /** Resolves to the changed user, which also reaches `onChange` in every tab. A `username` needs a recent sign-in. */
+  updateProfile(fields: { name?: string | null; username?: string | null }): Promise<User>;
   deleteAccount(): Promise<void>;
 
   /** Stops retrying, and listening to other tabs. It signs nobody out. */
@@ -120,6 +121,7 @@ export interface WayBack {
 }
 
 export interface Credentials extends WayBack {
+  /** To sign in with `USERNAMES`, it may be a username. */
   email: string;
   password: string;
   device_name?: string;
@@ -139,6 +141,8 @@ export interface User {
   claims: Record<string, unknown>;
   /** The id that another system knows the user by. */
   external_id: string | null;
+  /** What the user can sign in with besides the email address. */
+  username: string | null;
 }
 
 export interface Session {
@@ -200,6 +204,6 @@ export type ErrorCode =
   | "challenge_invalid" | "passkey_invalid" | "passkey_unknown" | "passkey_exists" | "too_many_passkeys"
   | "last_way_in" | "password_already_set"
   | "session_proof_missing" | "session_proof_delayed" | "signature_required"
-  | "external_id_taken" | "user_in_use"
+  | "username_taken" | "external_id_taken" | "user_in_use"
   | "last_admin" | "mfa_not_set_up" | "request_too_large" | "unsupported_media_type" | "rate_limited"
   | "internal_error" | "unavailable";

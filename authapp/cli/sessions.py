@@ -20,7 +20,7 @@ def sessions() -> None:
 
 
 @sessions.command("list")
-@click.argument("email", required=False)
+@click.argument("email", metavar="[USER]", required=False)
 @click.option("--all", "ended_too", is_flag=True, help="Also those that have ended, with the reason.")
 @json_option
 def list_sessions(email: str | None, ended_too: bool, in_json: bool) -> None:
@@ -32,7 +32,7 @@ def list_sessions(email: str | None, ended_too: bool, in_json: bool) -> None:
 
 
 @sessions.command()
-@click.argument("target", metavar="[EMAIL|SESSION_ID]", required=False)
+@click.argument("target", metavar="[USER|SESSION_ID]", required=False)
 @click.option("--everyone", is_flag=True, help="Sign every user out.")
 @click.option("--yes", "-y", is_flag=True, help="With --everyone: do not ask first.")
 def revoke(target: str | None, everyone: bool, yes: bool) -> None:
@@ -41,14 +41,14 @@ def revoke(target: str | None, everyone: bool, yes: bool) -> None:
     Their access tokens stop working at once.
     """
     if everyone == (target is not None):
-        raise click.UsageError("Name an email address or a session id, or else add --everyone.")
+        raise click.UsageError("Name a user or a session id, or else add --everyone.")
     services = open_services(any_secrets=everyone)
     if target is None:
         if not yes:
             confirm("Sign every user out of every device?")
         secret_keys.forget_token_secrets(services)
         ended = total_with_progress(administer.sign_out_everyone(services, OPERATOR), "Sessions ended")
-    elif "@" in target:
+    elif "@" in target or lookup.is_username(services, target):
         ended = administer.sign_out_user(services, OPERATOR, administer.user_named(services, target).id)
     else:
         ended = administer.sign_out_session(services, OPERATOR, target)

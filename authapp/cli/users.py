@@ -17,7 +17,7 @@ from authapp.flows.core import Services
 from authapp.flows.operator import administer, lookup
 from authapp.infra.clock import rfc3339
 
-_COLUMNS = ("email", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
+_COLUMNS = ("email", "username", "name", "roles", "is_active", "email_verified", "last_sign_in_at")
 _role_option = click.option(
     "--role", "roles", multiple=True, metavar="ROLE", help="A role, such as admin. Can be repeated."
 )
@@ -25,15 +25,18 @@ _role_option = click.option(
 
 @click.group(commands=[import_users, export_users])
 def users() -> None:
-    """Manage users, each named by email address."""
+    """Manage users, each named by email address or, with USERNAMES, by username."""
 
 
 @users.command()
 @click.argument("email")
 @click.option("--name", help="The name to show.")
+@click.option("--username", help="What they can also sign in with, if USERNAMES is on.")
 @_role_option
 @click.option("--no-password", is_flag=True, help='The user chooses one through "Forgot your password?".')
-def create(email: str, name: str | None, roles: tuple[str, ...], no_password: bool) -> None:
+def create(
+    email: str, name: str | None, username: str | None, roles: tuple[str, ...], no_password: bool
+) -> None:
     """Create a user, whose email address counts as verified.
 
     The password is asked for, or read from the first line of standard input.
@@ -43,7 +46,9 @@ def create(email: str, name: str | None, roles: tuple[str, ...], no_password: bo
     """
     services = open_services()
     password = None if no_password else _read_password()
-    user = administer.create_user(services, OPERATOR, email, password, name=name, roles=_split(roles))
+    user = administer.create_user(
+        services, OPERATOR, email, password, name=name, username=username, roles=_split(roles)
+    )
     say(f"Created {user.email}.")
 
 
@@ -73,35 +78,37 @@ def uninvite(email: str) -> None:
 @click.option("--role", metavar="ROLE", help="Only users with this role.")
 @json_option
 def list_users(search: str | None, role: str | None, in_json: bool) -> None:
-    """List users, or those whose email address or name holds SEARCH, or whose external id it is."""
-    found = lookup.all_users(open_services(), search=search, role=role)
-    print_records(map(_record, found), _COLUMNS, in_json=in_json)
+    """List users, or those whose email address, username or name holds SEARCH, or whose external id it is."""
+    services = open_services()
+    found = lookup.all_users(services, search=search, role=role)
+    columns = [each for each in _COLUMNS if each != "username" or services.settings.usernames]
+    print_records(map(_record, found), columns, in_json=in_json)
 
 
 @users.command()
-@click.argument("email")
-def disable(email: str) -> None:
+@click.argument("who", metavar="USER")
+def disable(who: str) -> None:
     """Sign a user out everywhere, and keep them out."""
-    services, user = _open_user(email)
+    services, user = _open_user(who)
     administer.disable_user(services, OPERATOR, user.id)
     say(f"Disabled {user.email}.")
 
 
 @users.command()
-@click.argument("email")
-def enable(email: str) -> None:
+@click.argument("who", metavar="USER")
+def enable(who: str) -> None:
     """Let a disabled user sign in again."""
-    services, user = _open_user(email)
+    services, user = _open_user(who)
     administer.enable_user(services, OPERATOR, user.id)
     say(f"Enabled {user.email}.")
 
 
 @users.command()
-@click.argument("email")
+@click.argument("who", metavar="USER")
 @click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
-def delete(email: str, yes: bool) -> None:
+def delete(who: str, yes: bool) -> None:
     """Delete a user with their sessions and history."""
-    services, user = _open_user(email)
+    services, user = _open_user(who)
     if not yes:
         confirm(f"Delete {user.email} for good?")
     administer.delete_user(services, OPERATOR, user.id)
@@ -109,24 +116,24 @@ def delete(email: str, yes: bool) -> None:
 
 
 @users.command()
-@click.argument("email")
+@click.argument("who", metavar="USER")
 @click.argument("new_roles", metavar="[ROLE]...", nargs=-1)
 @click.option("--add", multiple=True, metavar="ROLE", help="Give this role. Can be repeated.")
 @click.option("--remove", multiple=True, metavar="ROLE", help="Take this role away. Can be repeated.")
 @json_option
 def roles(
-    email: str, new_roles: tuple[str, ...], add: tuple[str, ...], remove: tuple[str, ...], in_json: bool
+    who: str, new_roles: tuple[str, ...], add: tuple[str, ...], remove: tuple[str, ...], in_json: bool
 ) -> None:
     """Show or change a user's roles.
 
-    Naming roles after the email address replaces all that the user has.
+    Naming roles after the user replaces all that they have.
 
     \b
       authapp users roles ada@example.com
       authapp users roles ada@example.com --add admin
       authapp users roles ada@example.com editor billing
     """
-    services, user = _open_user(email)
+    services, user = _open_user(who)
     held = user.roles
     if new_roles:
         held = administer.set_roles(services, OPERATOR, user.id, _split(new_roles + add) - _split(remove))
@@ -135,21 +142,35 @@ def roles(
     say(json.dumps(held) if in_json else f"Roles of {user.email}: {', '.join(held) or 'none'}")
 
 
+@users.command()
+@click.argument("who", metavar="USER")
+@click.argument("new", required=False)
+@click.option("--remove", is_flag=True, help="Leave the user with none.")
+def username(who: str, new: str | None, remove: bool) -> None:
+    """Show or change a user's username."""
+    if new is not None and (remove or not new.strip()):
+        raise click.UsageError("Give a new username, or else --remove.")
+    services, user = _open_user(who)
+    if new or remove:
+        user = administer.update_user(services, OPERATOR, user.id, {"username": new})
+    say(f"Username of {user.email}: {user.username}" if user.username else f"{user.email} has no username.")
+
+
 @users.command("reset-mfa")
-@click.argument("email")
-def reset_mfa(email: str) -> None:
+@click.argument("who", metavar="USER")
+def reset_mfa(who: str) -> None:
     """Remove a user's authenticator app, passkeys and recovery codes.
 
     Make sure first that it is the owner who asks. They are told by mail.
     """
-    services, user = _open_user(email)
+    services, user = _open_user(who)
     had_one = administer.reset_second_factor(services, OPERATOR, user.id)
     say(f"Removed the second factor of {user.email}." if had_one else f"{user.email} has no second factor.")
 
 
-def _open_user(email: str) -> tuple[Services, User]:
+def _open_user(who: str) -> tuple[Services, User]:
     services = open_services()
-    return services, administer.user_named(services, email)
+    return services, administer.user_named(services, who)
 
 
 def _read_password() -> str:

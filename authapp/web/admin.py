@@ -153,7 +153,13 @@ def create(viewer: Viewer) -> ResponseReturnValue:
     def submit() -> ResponseReturnValue:
         email, password, roles = typed("email"), typed("password") or None, typed("roles").split(",")
         user = administer.create_user(
-            services(), acting_as(viewer), email, password, name=typed("name"), roles=roles
+            services(),
+            acting_as(viewer),
+            email,
+            password,
+            name=typed("name"),
+            roles=roles,
+            username=typed("username"),
         )
         return done("admin.users.show", "create", user_id=user.id)
 
@@ -254,6 +260,16 @@ def roles(viewer: Viewer, user_id: str) -> ResponseReturnValue:
 
     viewer.require_recent_sign_in()
     return form_page("admin/roles.html", submit, user=lookup.user_with_id(services(), user_id))
+
+
+@_actions.route("/users/<user_id>/username", methods=_FORM)
+@admin_only
+def username(viewer: Viewer, user_id: str) -> ResponseReturnValue:
+    def act(services: Services, operator: Operator, user_id: str) -> None:
+        administer.update_user(services, operator, user_id, {"username": typed("username")})
+
+    viewer.require_recent_sign_in()
+    return _confirm(viewer, user_id, "username", act)
 
 
 @_actions.route("/sign-out-everyone", endpoint="sign_out_everyone", methods=_FORM)

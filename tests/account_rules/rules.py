@@ -1,16 +1,18 @@
 """What has to hold after every step of a walk."""
 
 from authapp.domain.devices import Client
+from authapp.domain.usernames.spelling import key_of
 from authapp.flows.operator import administer
 from authapp.flows.sign_in.pipeline import SessionOptions
 from authapp.infra.database.connections import metadata
-from tests.account_rules.world import BY_MAIL, DIRECT, FIRST_STEPS, NONE, Secret, without_a_trace
+from tests.account_rules.world import BY_MAIL, DIRECT, FIRST_STEPS, NONE, USERNAMES, Secret, without_a_trace
 from tests.support.steps import forgot
 
 ONLY_THE_OWNER = "nobody gets in without something that the account's present owner holds"
 STAYS_REFUSED = "what was refused once stays refused"
 A_WAY_IN = "the owner still has a way in that works"
 LEFT_NOWHERE = "a deleted account has left its email address nowhere"
+ONE_HOLDER = "no two accounts have usernames that look alike"
 REFUSED = "being refused"
 _OWNERLESS = " WHERE user_id IS NULL OR user_id NOT IN (SELECT id FROM users)"
 
@@ -23,6 +25,7 @@ class Broken(AssertionError):
 
 def check_all(world):
     _check_deleted(world)
+    _check_usernames(world)
     for account in world.accounts.values():
         if account.is_verified and account.email not in account.confirmed:
             raise Broken(
@@ -36,6 +39,16 @@ def check_all(world):
                 if (reach := _reach(world, account)) < account.reach:
                     raise Broken(A_WAY_IN, f"{account.email} opens {('not at all', 'only by mail')[reach]}")
                 account.reach = reach
+
+
+def _check_usernames(world):
+    """Also that the table which finds them agrees, so that a username which was given up opens nothing."""
+    named = {each.id: each.username for each in world.accounts.values() if each.username}
+    if any(sum(name in group for name in named.values()) > 1 for group in USERNAMES):
+        raise Broken(ONE_HOLDER, ascii(list(named.values())))
+    stored = world.site.sql("SELECT user_id, key FROM usernames WHERE user_id IS NOT NULL")
+    if sorted(map(tuple, stored)) != sorted((user_id, key_of(name)) for user_id, name in named.items()):
+        raise Broken(ONLY_THE_OWNER, "a username finds an account that does not have it")
 
 
 def _check_deleted(world):
@@ -95,7 +108,7 @@ def _reach(world, account):
     if any(_opens(world, each) for each in world.live(*FIRST_STEPS, account=account)):
         return DIRECT
     device, password = world.site.device(), "a staple chosen by mail"
-    forgot(device, account.email)
+    forgot(device, account.username or account.email)
     token = next(token for kind, token, _ in world.read_mail() if kind == "reset link")
     is_reset = world.attempt(Secret("reset link", token, account, set()), device, password).worked
     return BY_MAIL if is_reset and _opens(world, Secret("password", password, account, set())) else NONE

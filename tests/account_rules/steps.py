@@ -18,6 +18,7 @@ from tests.account_rules.world import (
     OUTSIDER,
     OWNER,
     SECOND_FACTORS,
+    USERNAMES,
     Secret,
     entry_of,
 )
@@ -90,6 +91,9 @@ class Steps:
         return self.pick(
             [*MAILBOXES, *free * 2, *(each.facts["to"] for each in self.world.live("invitation") * 3)]
         )
+
+    def username(self):
+        return self.pick([None, *(name for group in USERNAMES for name in group)])
 
     def account(self):
         return self.pick(self.world.accounts.values())
@@ -180,7 +184,7 @@ class Steps:
     @step(1, begins="password")
     def register(self):
         person, email, password = self.someone(), self.mailbox(), self.world.new_password()
-        entry = entry_of((device := self.browser(person)).register(email, password))
+        entry = entry_of((device := self.browser(person)).register(email, password, username=self.username()))
         if account := self.world.look(person):
             self.world.add("password", password, account, [person])
             self.entered(entry, account, person, device)
@@ -375,6 +379,10 @@ class Steps:
             self.world.add("password", new, session.account, [person])
             session.account.browsers &= {session.facts["browser"]}
 
+    @step(2)
+    def change_the_username(self):
+        self.signed_in()[2].call("PATCH", "/auth/profile", {"username": self.username()})
+
     @step()
     def add_a_password(self):
         (session, person, client), password = self.signed_in(), self.world.new_password()
@@ -562,6 +570,10 @@ class Steps:
                 self.give_to(MAILBOXES[email], account)
             else:
                 account.may_be_proven, account.reach = False, min(account.reach, BY_MAIL)
+
+    @step(2)
+    def set_the_username(self):
+        self.update(self.account().id, username=self.username())
 
     @step()
     def sign_a_user_out(self):

@@ -40,7 +40,7 @@ PENDING_IN = {
     "sessions": ("sessions",),
 }
 NOTHING_PENDING_IN = {
-    *("users", "unproven_emails", "passkeys", "provider_links", "recovery_codes"),
+    *("users", "usernames", "unproven_emails", "passkeys", "provider_links", "recovery_codes"),
     *("events", "outbox", "attempts", "revocations", "spent_challenges", "spent_states"),
 }
 

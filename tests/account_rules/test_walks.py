@@ -10,7 +10,7 @@ import random
 import pytest
 import sqlalchemy as sa
 
-from authapp.domain import audit, email_addresses, endings, invitations
+from authapp.domain import audit, email_addresses, endings, invitations, usernames
 from authapp.domain.endings import Cause
 from authapp.flows.account import credentials
 from authapp.flows.sign_in import register
@@ -108,6 +108,10 @@ def _allowing_any_removal(patch):
     patch.setattr(credentials, "_can_pass_second_step", lambda *_: True)
 
 
+def _comparing_usernames_only_by_case(patch):
+    patch.setattr(usernames, "skeleton_of", usernames.key_of)
+
+
 # How to put it back, and what the walks then have to say.
 FAULTS = {
     "a look-alike is verified": (
@@ -129,6 +133,7 @@ FAULTS = {
         "link works after a change of password",
     ),
     "a dead passkey locks the owner out": (_allowing_any_removal, rules.A_WAY_IN),
+    "a look-alike username is given out": (_comparing_usernames_only_by_case, rules.ONE_HOLDER),
 }
 
 

@@ -24,6 +24,7 @@ SERVICE_TOKEN = "s" * 32
 SETTINGS = {
     "PUBLIC_URL": ORIGIN,
     "SERVICE_TOKEN": SERVICE_TOKEN,
+    "USERNAMES": "on",
     # So that whatever is refused is refused by a rule, and not because it ran out or met a limit.
     "RATE_LIMITS": "off",
     "ACCESS_TOKEN_TTL": "12h",
@@ -41,6 +42,8 @@ MAILBOXES = {
     "ada@cli\u0307nic.example": OUTSIDER,
 }
 IN_PUNYCODE = {"ada@xn--clinic-ryd.example": "ada@cli\u0307nic.example"}
+# Those in one group are the same, or look alike. The last is in Cyrillic.
+USERNAMES = [("countess1", "COUNTESS1", "countessl"), ("copa", "\u0441\u043e\u0440\u0430")]
 
 FIRST_STEPS, SECOND_FACTORS = ("password", "provider", "passkey"), ("passkey", "totp")
 LINKS = {
@@ -61,6 +64,7 @@ class Account:
     email: str
     # None once a theft or an operator may have let both people in.
     owner: str | None
+    username: str | None = None
     is_active: bool = True
     is_verified: bool = False
     # Whether the holder may have shown that the email address is theirs.
@@ -176,7 +180,7 @@ class World:
                     new = self.accounts[user["id"]] = Account(user["id"], user["email"], maker)
                 account = self.accounts[user["id"]]
                 account.email, account.is_active = user["email"], user["is_active"]
-                account.is_verified = user["email_verified"]
+                account.is_verified, account.username = user["email_verified"], user["username"]
                 account.emails.add(account.email)
         return new
 
@@ -214,7 +218,10 @@ class World:
         )
         match secret.kind:
             case "password":
-                return entry_of(device.login(account.email, value))
+                answer = device.login(account.username or account.email, value)
+                is_shown = account.username and answer.status_code != 200 and "example" in answer.text
+                assert not is_shown, "a sign-in by username showed the email address"
+                return entry_of(answer)
             case "passkey":
                 return entry_of(value.sign_in(device))
             case "passkey answer":

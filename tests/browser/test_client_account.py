@@ -132,6 +132,15 @@ def test_a_new_name_reaches_every_tab(stage, browsers):
     assert tab.evaluate("auth.user") == other_tab.evaluate("auth.user") == user
 
 
+def test_a_username_is_chosen_changed_and_signed_in_with(make_stage):
+    tab = make_stage(USERNAMES="true").signed_in_tab()
+    assert call(tab, "updateProfile", {"username": "Иван"})["username"] == "Иван"
+    call(tab, "logout")
+    assert call(tab, "login", {**CREDENTIALS, "email": "иван"})["user"]["email"] == EMAIL
+    fields = {**CREDENTIALS, "email": "grace@example.com", "username": "grace"}
+    assert call(tab, "register", fields)["user"]["username"] == tab.evaluate("auth.user.username") == "grace"
+
+
 def test_a_late_reply_neither_restores_an_old_name_nor_undoes_a_sign_out(stage):
     tab = stage.signed_in_tab()
     refresh = stage.network.hold_reply(REFRESH)

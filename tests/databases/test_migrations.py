@@ -1,7 +1,10 @@
 import json
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psycopg
 import pytest
 import sqlalchemy as sa
 from alembic.script import ScriptDirectory
@@ -57,6 +60,24 @@ def test_an_index_that_was_built_beforehand_is_kept(unmigrated):
             f'CREATE INDEX CONCURRENTLY {name} ON sessions (user_id COLLATE "C", ended_at)'
         )
     db(unmigrated, "upgrade")
+    db(unmigrated, "check")
+
+
+@pytest.mark.long
+@postgres_only
+def test_a_request_that_holds_a_user_and_waits_for_sessions_does_not_fail_the_migration(unmigrated, settings):
+    db(unmigrated, "upgrade", "0009")
+    with ThreadPoolExecutor(1) as pool, psycopg.connect(settings["DATABASE_URL"]) as request:
+        # As one that has waited for long, and is past its only check for a deadlock.
+        request.execute("SET deadlock_timeout = '1h'; SELECT FROM users FOR UPDATE")
+        migrating = pool.submit(db, unmigrated, "upgrade")
+        waiting = "SELECT FROM pg_locks WHERE relation = 'users'::regclass AND NOT granted"
+        while not (request.execute(waiting).rowcount or migrating.done()):
+            time.sleep(0.01)
+        with pytest.raises(psycopg.errors.LockNotAvailable):
+            request.execute("SET lock_timeout = '1500ms'; DELETE FROM sessions")
+        request.rollback()
+        migrating.result()
     db(unmigrated, "check")
 
 

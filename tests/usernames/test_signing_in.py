@@ -5,6 +5,7 @@ from urllib.parse import unquote
 import pytest
 import sqlalchemy as sa
 
+from tests.support.authenticator import Key
 from tests.support.devices import EMAIL, PASSWORD, body_of, outcome
 from tests.support.site import MINUTE, token_in
 from tests.support.steps import (
@@ -120,6 +121,17 @@ def test_the_second_step_does_not_show_the_email_address(site):
         second_step(device, token, "000000"),
     )
     assert body_of(second_step(device, token, code_for(secret)))["user"]["email"] == EMAIL
+
+
+def test_nor_does_a_passkey_as_the_second_step(site):
+    assert Key().add_to(site.registered(username=NAME)).status_code == 201
+    device = site.device()
+    options = device.call(
+        "POST", "/auth/login/passkey/options", {"mfa_token": first_step(device, email=NAME)}
+    )
+    page = device.submit("/account/login", email=NAME, password=PASSWORD)
+    assert body_of(options)["allowCredentials"] and "passkey" in page.text
+    assert_hides_the_email_address(options, page)
 
 
 def test_a_required_set_up_names_the_account_by_its_username(site, make_site):
