@@ -9,7 +9,7 @@
 
   const follow = () => {
     const lightness = parseFloat(getComputedStyle(probe).color.slice("oklab(".length));
-    fragment.dataset.scheme = lightness > 0.6 ? "dark" : "light";
+    if (lightness >= 0) fragment.dataset.scheme = lightness > 0.6 ? "dark" : "light";
   };
   follow();
 

@@ -11,9 +11,12 @@ import io
 import logging
 import re
 import secrets
+import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 from wsgiref.types import StartResponse, WSGIEnvironment
@@ -73,6 +76,9 @@ _POLICIES = ("Content-Security-Policy", "Content-Security-Policy-Report-Only")
 # No others: the host's rules for caches, CORS and framing are not meant for an account page.
 _FROM_HOST = (*_POLICIES, "Reporting-Endpoints", "Report-To", "Content-Language", "Set-Cookie")
 _HARMLESS_PARAMETERS = {"next", "notice", "page", "prompt"}
+_STYLESHEETS = ("authapp.css", "authapp-layout.css", "authapp-theme.css")
+# authapp-layout.js sets the first. Without JavaScript, only Bootstrap's is known.
+_HAS_SCHEME = r"&[data-scheme=\1], [data-bs-theme=\1] &:not([data-scheme])"
 _LOG_EVERY_SECONDS = 60
 # A layout that shows `title` keeps its own title block, and any other gets it as that block.
 _TEMPLATE = (
@@ -151,10 +157,13 @@ class _Layout:
 
     def problem(self) -> str | None:
         """Have the host draw its layout for a visitor's sign-in page, and say what is wrong, if anything."""
-        root, prefix = self._host.config["APPLICATION_ROOT"].rstrip("/"), self._settings.mount_prefix
-        environ = self._host.test_request_context(
-            f"{prefix}/account/login".removeprefix(root), self._settings.public_origin + root
-        ).request.environ
+        config, settings = self._host.config, self._settings
+        root, origin = config["APPLICATION_ROOT"].rstrip("/"), settings.public_origin
+        if settings.guesses_public_url:
+            name = config["SERVER_NAME"] or [*(config.get("TRUSTED_HOSTS") or ()), "localhost"][0].lstrip(".")
+            origin = f"{config['PREFERRED_URL_SCHEME']}://{name}"
+        path = f"{settings.mount_prefix}/account/login".removeprefix(root)
+        environ = self._host.test_request_context(path, origin + root).request.environ
         try:
             self._ask_host(environ, _Fragment(Markup("Sign in"), "", _new_word()))
         except Exception as error:
@@ -178,22 +187,18 @@ class _Layout:
 
     def _ask_host(self, environ: WSGIEnvironment, fragment: _Fragment) -> Response:
         """Run the host's hooks and `_draw_layout`, as its `wsgi_app` would for a view."""
-        host = self._host
-        with host.request_context({**environ, _FRAGMENT: fragment, IS_LAYOUT: True}):
+        context = self._host.request_context({**environ, _FRAGMENT: fragment, IS_LAYOUT: True})
+        try:
+            # Not `with`, which would leave the context pushed if the host's session cannot be opened.
+            context.push()
             if isinstance(request.routing_exception, BadRequest):
                 raise _LayoutError("the request's host is not one of the app's TRUSTED_HOSTS")
-            request.url_rule = next(host.url_map.iter_rules(_ENDPOINT))
+            request.url_rule = next(self._host.url_map.iter_rules(_ENDPOINT))
             request.view_args, request.routing_exception = {}, None
-            before = copy.deepcopy(dict(session))
-            try:
-                return self._checked(host.full_dispatch_request(), fragment)
-            except Exception:
-                # Nobody will see this answer, so it must not use up a flashed message that a server stores.
-                if session.modified:
-                    session.clear()
-                    session.update(before)
-                    host.session_interface.save_session(host, session, host.response_class())
-                raise
+            with _session_restored_on_error(self._host):
+                return self._checked(self._host.full_dispatch_request(), fragment)
+        finally:
+            context.pop(sys.exception())
 
     def _draw_layout(self) -> tuple[str, dict[str, str]]:
         fragment: _Fragment = request.environ[_FRAGMENT]
@@ -227,14 +232,13 @@ class _Layout:
     def _stylesheet(self) -> Response:
         """Our styles and the theme's, nested in the fragment's id: they stay inside it, and outrank the host's."""
         folders = resources.search_path("static", self._settings.theme_dir)
-        css = "\n".join(
-            next(path for folder in folders if (path := folder / name).is_file()).read_text(
-                "utf-8-sig", "replace"
-            )
-            for name in ("authapp.css", "authapp-layout.css", "authapp-theme.css")
-        )
+        files = (next(filter(Path.is_file, (folder / name for folder in folders))) for name in _STYLESHEETS)
+        css = "\n".join(file.read_text("utf-8-sig", "replace") for file in files)
+        # What is said of the whole page holds for the fragment, and the layout's colours count for the system's.
         css = re.sub(r":root\b|(?<![\w.#-])(html|body)(?=\s*[,{])", "&", css)
-        css = re.sub(r"@media\s*\(prefers-color-scheme:\s*(\w+)\)(?=\s*{)", r"&[data-scheme=\1]", css)
+        css = re.sub(r"@media\s*\(prefers-color-scheme:\s*(\w+)\)(?=\s*{)", _HAS_SCHEME, css)
+        # Bootstrap 3 and others make a rem 10 pixels. One in a media query is not affected.
+        css = re.sub(r"(?<![\w.-])(-?[\d.]+)rem\b(?![^{};]*{)", r"calc(\1 * max(1rem, 16px))", css)
         response = Response(f"#authapp#authapp {{\n{css}}}\n", mimetype="text/css")
         response.cache_control.no_cache = True
         response.add_etag()
@@ -271,6 +275,20 @@ def _may_go_in_layout(template: str | None, context: dict[str, Any]) -> bool:
     if template == "error.html":
         return request.method == "GET" and context["refusal"].status < 500
     return template == listed
+
+
+@contextmanager
+def _session_restored_on_error(host: Flask) -> Iterator[None]:
+    """Keep an answer that nobody will see from using up a flashed message, in a session that the server stores."""
+    before = copy.deepcopy(dict(session))
+    try:
+        yield
+    except Exception:
+        if session.modified:
+            session.clear()
+            session.update(before)
+            host.session_interface.save_session(host, session, host.response_class())
+        raise
 
 
 def _new_word() -> str:

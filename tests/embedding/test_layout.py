@@ -8,7 +8,7 @@ import re
 
 import pyotp
 import pytest
-from flask import Flask, abort, flash, g, redirect, request, session
+from flask import Flask, abort, flash, g, has_request_context, redirect, request, session
 from flask.sessions import SecureCookieSession, SessionInterface
 from flask_caching import Cache
 from flask_cors import CORS
@@ -298,14 +298,26 @@ def test_a_broken_layout_costs_only_the_frame(make_shop, warnings, clock, settin
     assert len(warnings()) == 2
 
 
+def test_a_session_store_that_is_down_costs_only_the_frame(shop):
+    shop.app.session_interface = StoredSessions()
+    shop.app.session_interface.stored = "unreadable"
+    page = shop.device().page("/account/login")
+    assert (page.status_code, in_layout(page), has_request_context()) == (200, False, False)
+
+
 def test_the_apps_error_page_does_not_hide_the_cause(make_shop):
     shop = make_shop("{{ basket.total }}")
     shop.app.register_error_handler(Exception, lambda _error: ("Sorry", 500))
     assert "'basket' is undefined" in problem_with_layout(shop.app)
 
 
-def test_a_sound_layout_or_none_has_no_problem(shop, mount):
-    assert problem_with_layout(shop.app) is None
+def test_a_sound_layout_or_none_has_no_problem(make_shop, mount):
+    for config in (
+        {},
+        {"TRUSTED_HOSTS": [".example.com"]},
+        {"SERVER_NAME": "example.com", "APPLICATION_ROOT": "/a"},
+    ):
+        assert problem_with_layout(make_shop(config=config).app) is None
     assert problem_with_layout(mount()) is None
 
 

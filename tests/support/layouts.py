@@ -70,7 +70,7 @@ class Member:
 
 def create_shop(settings, folder, templates=None, **config):
     """`settings` are authapp's, by their bare names."""
-    app = Flask("shop")
+    app = Flask("shop", root_path=str(folder))
     app.config.update(SECRET_KEY="the shop's own", BOOTSTRAP_SERVE_LOCAL=True, **config)
     app.config.update(
         {f"AUTHAPP_{name}": value for name, value in {"LAYOUT": "bootstrap.html", **settings}.items()}
