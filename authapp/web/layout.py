@@ -51,6 +51,7 @@ IN_LAYOUT = {
     "account.activity.show": "account/activity.html",
     "account.security.show": "account/security.html",
     "account.security.name": "account/change_name.html",
+    "account.security.username": "account/change_username.html",
     "account.security.email": "account/change_email.html",
     "account.security.delete": "account/delete.html",
     "account.password.add": "methods/password/add.html",

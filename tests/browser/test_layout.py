@@ -19,11 +19,12 @@ from tests.support.steps import forgot, last_mail, page_behind
 pytestmark = pytest.mark.long
 
 STRUCTURE = ["landmark-one-main", "landmark-no-duplicate-main", "page-has-heading-one", "heading-order"]
-# Everything about how the elements that match a selector look, but for where they are and their variables.
+# Everything about how the elements that match a selector look, but for variables and what is inherited for phones.
 _STYLES = """(selector) => [...document.querySelectorAll(selector)].map((element) => {
   const style = getComputedStyle(element);
-  return Object.fromEntries([...style].filter((name) => name[0] !== "-").map((name) => [name, style.getPropertyValue(name)]));
-})"""
+  const names = [...style].filter((name) => !/^-|text-size-adjust/.test(name));
+  return names.map((name) => `${element.localName} ${name}: ${style.getPropertyValue(name)}`);
+}).flat()"""
 
 
 @pytest.fixture
@@ -173,7 +174,7 @@ def test_the_apps_scripts_cannot_read_a_mailed_link_on_the_next_page(serve, brow
     assert "token" not in str(page.evaluate(visible))
 
     page.goto(shop.url + link)
-    page.locator("[name=password]").fill("a different staple")
+    page.locator("[type=password]").fill("a different staple")
     page.locator("button.primary").click()
     expect_heading(page, "Sign in")
     expect(page.locator("#authapp .notice")).to_contain_text("Your password is changed")

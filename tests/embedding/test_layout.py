@@ -15,7 +15,7 @@ from flask_cors import CORS
 from jinja2 import DictLoader
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from authapp import current_user
+from authapp import current_user, login_url
 from authapp.flows.account.invitations import invite
 from authapp.methods.providers.visits import client_of
 from authapp.web.layout import IN_LAYOUT, problem_with_layout
@@ -298,6 +298,16 @@ def test_a_broken_layout_costs_only_the_frame(make_shop, warnings, clock, settin
     assert len(warnings()) == 2
 
 
+def test_a_hook_that_turns_visitors_away_can_let_the_pages_pass(shop):
+    @shop.app.before_request
+    def members_only():
+        if request.endpoint not in ("static", "authapp.page") and not current_user.is_authenticated:
+            return redirect(login_url())
+        return None
+
+    assert who(shop.device().page("/")) == "Enter"
+
+
 def test_a_session_store_that_is_down_costs_only_the_frame(shop):
     shop.app.session_interface = StoredSessions()
     shop.app.session_interface.stored = "unreadable"
@@ -338,8 +348,8 @@ def provider(listen):
 
 
 def test_of_all_the_pages_only_the_listed_go_into_the_layout(make_shop, provider):
-    shop = make_shop(**provider.settings())
-    admin = shop.registered()
+    shop = make_shop(USERNAMES=True, **provider.settings())
+    admin = shop.registered(username="ada")
     shop.sql("UPDATE users SET roles = 'admin'")
     visit(admin, provider, LINK)
     ids = {"user_id": admin.user["id"], "session_id": admin.session_id, "name": "acme"}

@@ -88,7 +88,7 @@ def create_shop(settings, folder, templates=None, **config):
         g.locale = str(get_locale())
 
     main = Blueprint("main", __name__)
-    main.get("/", endpoint="home")(lambda: render_template_string('{% extends "bootstrap.html" %}'))
+    main.get("/", endpoint="home")(lambda: render_template_string("{% extends config.AUTHAPP_LAYOUT %}"))
     main.post("/order", endpoint="order")(lambda: "Ordered")
 
     @main.get("/flash")

@@ -1,5 +1,6 @@
 """A theme is made by copying templates, so a release's own must still find every variable that they use."""
 
+import contextlib
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -15,6 +16,7 @@ from tests.support.authenticator import with_passkey
 from tests.support.backends import sqlite_only
 from tests.support.binding import ORIGIN, Chrome
 from tests.support.devices import EMAIL, PASSWORD, outcome
+from tests.support.layouts import Shop
 from tests.support.provider import StandIn, visit
 from tests.support.site import OPERATOR, link_in, text_of
 from tests.upgrade.releases import RECORDS, since_0_2
@@ -178,6 +180,14 @@ def test_every_template_is_drawn(make_themed, webhooks, record, release, provide
     assert site.sql("SELECT * FROM outbox WHERE attempts > 0") == []
     templates = {release.root / name for name in record["surface"]["theme"] if name.startswith("templates/")}
     assert sorted(str(each.relative_to(release.root)) for each in templates - drawn) == []
+
+
+def test_its_pages_go_into_an_apps_layout(settings, release, tmp_path):
+    with contextlib.closing(Shop({**settings, "THEME_DIR": release.root}, tmp_path)) as shop:
+        device = shop.registered()
+        for path in ("login?prompt=login", "sessions", "activity", "security"):
+            page = device.page(f"/account/{path}").text
+            assert f"Hello, {EMAIL}" in page and page.count("<h1") == 1 and "masthead" not in page
 
 
 def test_mail_is_written(make_themed):
