@@ -116,7 +116,7 @@ class Tour:
         yield from self._visit(
             "/account/", "nowhere", "reset-password?token=x", "forgot-password", "register"
         )
-        self.submit("Create", email="new@example.com", password="password1")
+        self.submit("Create", username="new", email="new@example.com", password="password1")
         yield "register, refused"
         yield from self._visit("/account/", "login")
         self.submit("Sign in", email=OWNER, password="not the password")
@@ -133,7 +133,7 @@ class Tour:
         self.submit("Sign out all other")
         yield "sessions, no others"
         pages = ("activity", "activity?page=9", "confirm", "security", "security/delete", "security/email")
-        yield from self._visit("/account/", *pages, "security/name", "logout")
+        yield from self._visit("/account/", *pages, "security/name", "security/username", "logout")
         self.page.route("**/authapp-resume.js", lambda route: route.fulfill(content_type="text/javascript"))
         url = self.site.services.settings.public_url
         self.page.goto(f"{url.replace('localhost', '127.0.0.1')}/account/login")
@@ -169,9 +169,9 @@ class Tour:
         self.sign_in(ADMINISTRATOR)
         lists = ("admin", "admin/users", "admin/users?q=nobody", "admin/events", "admin/events?from=soon")
         yield from self._visit("/account/", *lists, "admin/sign-out-everyone")
-        other = self.site.registered("other@example.com")
+        other = self.site.registered("other@example.com", username="W" * 64)
         enrol(other)
-        actions = ("disable", "enable", "reset-second-factor", "roles", "sign-out")
+        actions = ("disable", "enable", "reset-second-factor", "roles", "username", "sign-out")
         yield from self._visit(f"/account/admin/users/{other.user['id']}/", *actions)
         self.open(f"/account/admin/users/{other.user['id']}/sessions/{other.session_id}/sign-out")
         yield "sign out a session"

@@ -23,7 +23,10 @@ _FIND_FAULTS = """async (tags) => {
 
 @pytest.fixture
 def site(tmp_path):
-    with Receiver() as receiver, lived_in_site(tmp_path, APP_URL=APP_URL, **receiver.settings) as lived_in:
+    with (
+        Receiver() as receiver,
+        lived_in_site(tmp_path, APP_URL=APP_URL, USERNAMES="true", **receiver.settings) as lived_in,
+    ):
         receiver.answer = lambda _request: 500
         yield lived_in
 
