@@ -1,47 +1,63 @@
 """gunicorn's settings and hooks, for authapp alone or for an app that mounts it.
 
 gunicorn takes the names that it knows from this module, so an older one passes over the settings that it lacks.
+It reads the module before it loads the app, so whatever depends on the app waits for `post_worker_init`.
 """
 
 import gc
 import os
+import sys
 import threading
+from dataclasses import replace
 from typing import Any
 
 import gunicorn
+from gunicorn.config import Config
 from gunicorn.http import message
 
 from authapp.errors import SettingsError
 from authapp.infra.threads import core_for_new_worker, keep_thread_on
 from authapp.server import thread_count
-from authapp.settings import Settings, load_settings
+from authapp.settings import load_settings
 from authapp.settings.cpu_quota import cpu_quota
+from authapp.settings.load import read_setting, spell_for
+from authapp.settings.sources import Sources
+
+
+def _read(name: str, sources: Sources) -> Any:
+    """One setting. A bare name whose value is of no use to us may be the app's own, and is passed over."""
+    try:
+        return read_setting(name, sources)
+    except SettingsError:
+        return read_setting(name, replace(sources, bare=()))
+
 
 try:
-    _settings = load_settings()
+    if any(argument.startswith("authapp:") for argument in sys.argv):
+        # authapp alone. A bad setting is told once and in plain text, and not by each worker.
+        load_settings()
+    _sources = Sources.usual(is_env_file_shared=True)
+    spell_for(_sources)
+    _host, _port = _read("HOST", _sources), _read("PORT", _sources)
+    workers = _read("WEB_CONCURRENCY", _sources)
+    threads = thread_count(len(_read("PROVIDERS", _sources)))
+    loglevel = _read("LOG_LEVEL", _sources)
+    _pin_workers = _read("PIN_WORKERS", _sources)
+    _uses_https = (_read("PUBLIC_URL", _sources) or "").startswith("https://")
 except SettingsError as error:
     raise SystemExit(f"Error: {error}") from None
 
-bind = (
-    f"[{_settings.host}]:{_settings.port}" if ":" in _settings.host else f"{_settings.host}:{_settings.port}"
-)
-workers = _settings.web_concurrency
+bind = f"[{_host}]:{_port}" if ":" in _host else f"{_host}:{_port}"
 worker_class = "authapp.server.gunicorn_worker.Worker"
-threads = thread_count(_settings)
 # Longer than a proxy keeps an idle connection, so that it is never we who close one as a request arrives.
 keepalive = 75
 graceful_timeout = 30
 timeout = 60
-# The mount prefix comes from PUBLIC_URL alone, never from a header.
-forwarder_headers = ""
-# So does the scheme. gunicorn would refuse a request on which two proxies spell theirs differently.
-secure_scheme_headers: dict[str, str] = {}
 # Sibling apps' cookies share the Cookie header, and `next` may hold a long URL. gunicorn's settings offer nothing
 # between 8 KB and an endless request line, so its ceiling is raised too. Should that name go, the limit is 8 KB again.
 limit_request_field_size = limit_request_line = message.MAX_REQUEST_LINE = 32 * 1024
 control_socket_disable = True
 logger_class = "authapp.server.gunicorn_logger.JsonLogger"
-loglevel = _settings.log_level
 # Workers touch a file to show that they are alive, which on a slow disk would stall them.
 worker_tmp_dir = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # noqa: S108
 
@@ -62,15 +78,37 @@ def post_worker_init(worker: Any) -> None:
     """Start authapp's jobs, and make the choices that depend on which app was loaded."""
     global _core
     installation = _installation_of(worker)
-    settings: Settings = installation.services.settings if installation else _settings
-    runs_alone = installation is not None and not settings.is_mounted
-    if installation:
+    settings = installation.services.settings if installation else None
+    runs_alone = settings is not None and not settings.is_mounted
+    pin_workers = settings.pin_workers if settings else _pin_workers
+    if settings:
         installation.runtime.start_if_possible()
-    if settings.pin_workers or (settings.pin_workers is None and runs_alone and not cpu_quota()):
+        _add_threads(worker, thread_count(len(settings.providers)))
+    if pin_workers or (pin_workers is None and runs_alone and not cpu_quota()):
         _core = getattr(worker, "authapp_core", None)
     if runs_alone:
+        _ignore_forwarded_headers(worker.cfg)
         # Or each full garbage collection would walk every imported module, and stop the worker for 100 ms or more.
         gc.freeze()
+
+
+def _add_threads(worker: Any, needed: int) -> None:
+    """Make room for providers that only the app knows of, unless the operator chose the number of threads."""
+    if worker.cfg.threads == threads < needed and hasattr(worker, "get_thread_pool"):
+        worker.cfg.set("threads", needed)
+        # The first pool has started no thread yet.
+        worker.tpool = worker.get_thread_pool()
+
+
+def _ignore_forwarded_headers(config: Config) -> None:
+    """Take the prefix and the scheme from PUBLIC_URL alone, unless the operator chose headers for them.
+
+    gunicorn would refuse a request on which two proxies spell their schemes differently.
+    """
+    usual = Config()
+    for name, nothing in (("forwarder_headers", ""), ("secure_scheme_headers", {})):
+        if name in config.settings and getattr(config, name) == getattr(usual, name):
+            config.set(name, nothing)
 
 
 def pre_request(_worker: Any, request: Any) -> None:
@@ -78,7 +116,7 @@ def pre_request(_worker: Any, request: Any) -> None:
     if _core is not None and not hasattr(_this_thread, "is_pinned"):
         keep_thread_on(_core)
         _this_thread.is_pinned = True
-    if _settings.uses_https:
+    if _uses_https:
         request.scheme = "https"
     if _PASSES_ON_UNDERSCORES:
         # A client's X_Forwarded_For would pass for the proxy's X-Forwarded-For, and its SCRIPT_NAME for the prefix.

@@ -27,7 +27,7 @@ def serve(app: Flask, addresses: Sequence[tuple[str, int]], threads: int | None 
     server = waitress.create_server(
         app,
         sockets=[_listen(host, port) for host, port in addresses],
-        threads=threads or thread_count(settings),
+        threads=threads or thread_count(len(settings.providers)),
         connection_limit=_MAX_CONNECTIONS,
         max_request_body_size=_MAX_BODY_BYTES,
         # The scheme comes from PUBLIC_URL, never from a header.
