@@ -52,7 +52,8 @@ class _Dispatcher:
         self._host, self._host_wsgi, self._guest = host, host.wsgi_app, guest
         self._prefix = settings.mount_prefix
         self._static_folders = resources.search_path("static", settings.theme_dir)
-        self._roots = {_root_of(rule.rule) for rule in guest.url_map.iter_rules()}
+        self._rules = {rule.rule for rule in guest.url_map.iter_rules()}
+        self._roots = set(map(_root_of, self._rules))
         self._may_miss_proxy = settings.uses_https and not settings.trusted_proxies
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -102,6 +103,8 @@ class _Dispatcher:
             return False
         if root == "static":
             return self._is_guests_file(path.removeprefix("/static/"), host_path)
+        if path in self._rules:
+            return True
         # A wrong path under /auth is answered in the API's error format, unless the host has a use for it.
         return _has_route(self._guest, path) or (root == "auth" and not _has_route(self._host, host_path))
 

@@ -139,6 +139,8 @@ def _existing(found: Path, is_right_kind: Callable[[Path], bool], kind: str) -> 
 
 def host(text: str) -> str:
     """A host to listen on. An IPv6 address may come in the brackets that it has in a URL."""
+    if "/" in text:
+        raise ValueError("must be an IP address or a host name, and not a URL")
     return line(text).removeprefix("[").removesuffix("]")
 
 
