@@ -104,7 +104,7 @@ class Composer:
             "public_url": self.public_url(),
             "time": f"{written_at.day} {written_at:%B %Y, %H:%M} UTC",
         }
-        if (link := context.get("link")) and link.startswith(f"{settings.public_url}/"):
+        if (link := context.get("link")) and link.startswith(f"{settings.public_url}/account/"):
             # A command or a script wrote it, and could not know where the host is.
             context["link"] = self.public_url() + link.removeprefix(settings.public_url)
         subject = self._text.get_template(name).render(context, layout="mail/layouts/subject.txt")

@@ -182,6 +182,18 @@ def test_the_tool_gets_no_other_spelling_of_the_gates_headers(make_site, tmp_pat
     assert "private" in answer.headers["Cache-Control"]
 
 
+@sqlite_only
+@pytest.mark.parametrize("name", ["caddy", "traefik"])
+def test_no_token_is_logged_while_authapp_is_down(site, tmp_path, name):
+    ports = {usual: free_port() for usual in (8080, 8000, 9000)}
+    with contextlib.ExitStack() as stack:
+        with serving(site.app, ports[8000]):
+            proxy = stack.enter_context(example_proxy(name, tmp_path, ports))
+        ada, link = RemoteDevice(f"http://localhost:{ports[8080]}"), "/account/reset-password?token=SECRET"
+        assert ada.send("GET", link, headers={"Referer": link}).status_code == 502
+    assert "SECRET" not in proxy.log
+
+
 def test_what_any_proxy_is_told(make_site, clock):
     site, asked = make_site(PAGE_COOKIE_PATH="/"), {"X-Forwarded-Uri": "/tool/?a=1"}
     ada = site.registered()

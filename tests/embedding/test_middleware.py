@@ -3,6 +3,7 @@
 import logging
 
 import flask
+import jinja2
 import pytest
 from flask import Flask, request
 from flask.sessions import SecureCookieSessionInterface
@@ -146,6 +147,17 @@ def test_others_still_get_the_hosts_context_for_a_path_of_authapps(make):
         assert "<form" in http.get("/account/login").text
     with app.test_request_context("/account/login"):
         assert [*seen, flask.current_app.name, request.path] == ["host", "host", "/account/login"]
+
+
+def test_the_layout_is_drawn_behind_middleware(make):
+    app = make(under_shop, LAYOUT="shop.html")
+    layout = "<a href='{{ url_for('notes') }}'>Shop</a>{% block content %}{% endblock %}"
+    app.jinja_loader = jinja2.DictLoader({"shop.html": layout})
+
+    page = app.test_client().get("/shop/account/login").text
+
+    assert page.startswith("<a href='/shop/notes'>Shop</a>")
+    assert '"/shop/static/authapp-layout.css' in page
 
 
 def test_flask_socketio(make):

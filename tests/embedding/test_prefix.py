@@ -61,6 +61,14 @@ def test_renewal_of_a_page_and_of_a_form(host, clock):
     assert not ada.http.get_cookie("refresh_token", path="/shop/auth/refresh")
 
 
+def test_mail_has_the_prefix_once_on_the_default_port_too(host):
+    account = {"email": EMAIL, "password": PASSWORD}
+
+    host.device().send("POST", "/auth/register", account, base_url="http://localhost:8000/shop")
+
+    assert link_in(host.take_mail()[0]).startswith("http://localhost:8000/shop/account/verify-email?")
+
+
 def test_a_session_that_the_host_starts(host):
     host.app.get("/magic")(
         lambda: authapp.start_session(authapp.create_user(EMAIL).id).set_cookies(flask.Response())
