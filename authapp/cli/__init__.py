@@ -22,7 +22,7 @@ _COMMANDS = {
     "serve": ("serve", f"Migrate the database, then run {_SERVER} on HOST and PORT."),
     "sessions": ("sessions", "List sessions, and sign them out."),
     "stats": ("maintenance", "Count users, sessions and recent sign-ins."),
-    "users": ("users", "Manage users, each named by email address."),
+    "users": ("users", "Manage users."),
     "webhooks": ("webhooks", "See undelivered webhooks, and send them again."),
 }
 

@@ -25,7 +25,10 @@ _role_option = click.option(
 
 @click.group(commands=[import_users, export_users])
 def users() -> None:
-    """Manage users, each named by email address or, with USERNAMES, by username."""
+    """Manage users.
+
+    USER is an email address or, with USERNAMES, a username.
+    """
 
 
 @users.command()

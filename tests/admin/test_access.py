@@ -60,7 +60,7 @@ def test_every_route_turns_away_strangers_users_and_other_sites(site, admin, ada
             shown = admin.send(method, path)
             assert (shown.status_code, shown.headers["Cache-Control"]) == (200, "no-store"), path
 
-    assert len(requests) == 32
+    assert len(requests) == 34
     assert site.events() == before
 
 
