@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from pathlib import Path
 
 from flask import Flask
 from werkzeug.routing import Map
@@ -69,7 +70,9 @@ def build_app(given: Mapping[str, object] | Sources | None, host: Flask | None) 
     for warning in (*misspelt_names(loaded.sources), *loaded.warnings()):
         logger.warning(warning)
 
-    placement = Placement(loaded, app.config, host.config if host else None)
+    placement = Placement(loaded, app.config)
+    if host:
+        placement = Placement(loaded, app.config, host.config, Path(host.instance_path))
     services = _build_services(loaded, _connect_database(app, placement), host or app)
     app.extensions["authapp"] = installation = Installation(services, Runtime(app, services))
     _add_web(app, installation)

@@ -7,6 +7,7 @@ from flask import Flask
 
 from authapp.domain.announcements import Callbacks
 from authapp.domain.public_user import User
+from authapp.embedding.changeover import refuse_to_leave_accounts
 from authapp.embedding.mounting import mount_with
 from authapp.settings.host_app import sources_of
 
@@ -24,7 +25,9 @@ class Authapp:
 
     def init_app(self, app: Flask) -> None:
         """Add authapp to `app`, with the settings whose names begin with AUTHAPP_."""
-        mount_with(app, sources_of(app))
+        sources = sources_of(app)
+        refuse_to_leave_accounts(app, sources)
+        mount_with(app, sources)
         app.extensions["authapp"].services.host_app.callbacks = self._callbacks
 
     def user_loader(self, function: Loader) -> Loader:

@@ -74,6 +74,12 @@ class Sources:
         """Whether the setting has to be written with the prefix, because its bare name would have no effect."""
         return not self.bare or any(mentions(place, name) for place in self.prefixed)
 
+    def has_full(self, name: str) -> bool:
+        """Whether DATA_DIR or DATABASE_URL is set, and to something that means the same from every folder."""
+        text = self.text_of(name)
+        path = text.removeprefix("sqlite:///")
+        return "://" in path or path.startswith("~") or Path(path).is_absolute()
+
     def text_of(self, name: str) -> str:
         """A setting's text, from the first place that has it in either form. Empty for the default."""
         file_name = f"{name}_FILE" if name.endswith(MAY_BE_IN_A_FILE) else None

@@ -29,6 +29,10 @@ OWN_SCHEMA_BESIDE_ROLE = "authapp_data"
 # It cannot be a table: whatever empties a database would take that too.
 _SEEN_FILE = "databases.txt"
 _BEFORE_SCHEMA = "\tschema "
+# A file in the host's instance folder that lists each DATA_DIR it has used. It is found from any working folder.
+_DATA_DIRS_FILE = "authapp-data-dirs.txt"
+# A file in DATA_DIR that says that `Authapp` has used it, so that nothing is left to take over from `mount`.
+EXTENSION_MARK = "used-by-extension"
 
 _TABLES = sa.text("""
     SELECT nspname, relname FROM pg_catalog.pg_class AS tables
@@ -72,6 +76,25 @@ class Catalogue:
         return OWN_SCHEMA_BESIDE_ROLE if OWN_SCHEMA in self.searched else OWN_SCHEMA
 
 
+@dataclass(frozen=True, slots=True)
+class Accounts:
+    """An installation that was found on this machine."""
+
+    # As `name_of` gives it.
+    database: str
+    data_dir: Path
+
+    @property
+    def is_in_default_file(self) -> bool:
+        return self.database == str(self.data_dir / "authapp.db")
+
+    @property
+    def url_to_set(self) -> str:
+        if self.database.startswith("postgresql:"):
+            return f"DATABASE_URL={self.database}, with its user, password and options"
+        return f"DATABASE_URL=sqlite:///{self.database}"
+
+
 @dataclass(frozen=True, slots=True, repr=False)
 class Placement:
     """Finds the SQLite file or the PostgreSQL schema of an installation's tables."""
@@ -80,6 +103,7 @@ class Placement:
     config: Mapping[str, object] = field(default_factory=dict)
     # The configuration of the app that authapp is mounted in.
     host_config: Mapping[str, object] | None = None
+    host_instance_path: Path | None = None
 
     @property
     def is_mounted(self) -> bool:
@@ -105,8 +129,7 @@ class Placement:
     @property
     def own_file(self) -> Path:
         """The file to use when the named one is another app's. It lies beside that, so on the same volume."""
-        named = self.named_file
-        return named.with_name(f"{named.stem}.authapp{named.suffix or '.db'}")
+        return _file_beside(self.named_file)
 
     @property
     def is_default_file(self) -> bool:
@@ -139,21 +162,37 @@ class Placement:
 
     def seen_before(self) -> list[tuple[str, str]]:
         """Each database and schema in which this node has seen its tables, oldest first."""
-        try:
-            lines = (self.settings.data_dir / _SEEN_FILE).read_text("utf-8", "replace").splitlines()
-        except OSError:
-            return []
-        return [line.partition(_BEFORE_SCHEMA)[::2] for line in lines]
+        return _seen_from(self.settings.data_dir)
 
     def remember(self, schema: str | None) -> None:
         """Add the present place to those seen before, if DATA_DIR is writable, which on PostgreSQL it need not be."""
-        name = name_of(self.named_url)
-        if self.is_testing() or (name, schema or "") in self.seen_before():
+        self.leave_mark()
+        if self.is_testing():
             return
-        with contextlib.suppress(OSError):
-            path = ensure_private_file(self.settings.data_dir / _SEEN_FILE)
-            with path.open("a", encoding="utf-8", errors="replace") as file:
-                file.write(f"{name}{_BEFORE_SCHEMA}{schema}\n" if schema else f"{name}\n")
+        name, data_dir = name_of(self.named_url), self.settings.data_dir
+        _add_line(data_dir / _SEEN_FILE, f"{name}{_BEFORE_SCHEMA}{schema}" if schema else name)
+        if self.host_instance_path and self.host_instance_path != data_dir:
+            # Made as the host would make it, since its own files go there too.
+            with contextlib.suppress(OSError):
+                self.host_instance_path.mkdir(parents=True, exist_ok=True)
+            _add_line(self.host_instance_path / _DATA_DIRS_FILE, str(data_dir))
+
+    def leave_mark(self) -> None:
+        """Under `Authapp`, note that this DATA_DIR is in its use."""
+        if not self.settings.sources.bare:
+            with contextlib.suppress(OSError):
+                ensure_private_file(self.settings.data_dir / EXTENSION_MARK)
+
+    def accounts_elsewhere(self) -> Accounts | None:
+        """The host's accounts in another database, unless the settings name the present one beyond doubt."""
+        sources = self.settings.sources
+        if not self.host_instance_path or sources.has_full("DATABASE_URL"):
+            return None
+        folders = [self.settings.data_dir]
+        if not sources.has_full("DATA_DIR"):
+            folders += data_dirs_of(self.host_instance_path)
+        found = filter(None, map(accounts_of, folders))
+        return next((each for each in found if each.database != name_of(self.named_url)), None)
 
     def _installed_schema(self, catalogue: Catalogue) -> str | None:
         found = _installed_in(catalogue)
@@ -188,6 +227,49 @@ class Placement:
         values = [value for name, value in config.items() if not str(name).startswith(PREFIX)]
         values += [place.get("DATABASE_URL") for place in self.settings.sources.bare[:1]]
         return any(self.named_file.name in str(value) for value in values)
+
+
+def data_dirs_of(instance_path: Path) -> list[Path]:
+    """Each folder that a host app may have used as DATA_DIR, the newest first."""
+    return [*map(Path, reversed(_lines_in(instance_path / _DATA_DIRS_FILE))), instance_path]
+
+
+def accounts_of(data_dir: Path) -> Accounts | None:
+    """The installation that has used `data_dir`, if any has."""
+    default, seen = data_dir / "authapp.db", _seen_from(data_dir)
+    # A folder that was moved or copied lists its own file under the old path.
+    if (not seen or Path(seen[-1][0]).name == default.name) and leads_to_tables(default):
+        return Accounts(str(default), data_dir)
+    return Accounts(seen[-1][0], data_dir) if seen else None
+
+
+def leads_to_tables(file: Path) -> bool:
+    """Whether a DATABASE_URL that names this SQLite file would find authapp's tables."""
+    return file.name != "" and any(VERSION_TABLE in tables_in(each) for each in (_file_beside(file), file))
+
+
+def _file_beside(named: Path) -> Path:
+    return named.with_name(f"{named.stem}.authapp{named.suffix or '.db'}")
+
+
+def _seen_from(data_dir: Path) -> list[tuple[str, str]]:
+    return [line.partition(_BEFORE_SCHEMA)[::2] for line in _lines_in(data_dir / _SEEN_FILE)]
+
+
+def _lines_in(path: Path) -> list[str]:
+    try:
+        return path.read_text("utf-8", "replace").splitlines()
+    except OSError:
+        return []
+
+
+def _add_line(path: Path, line: str) -> None:
+    if line not in _lines_in(path):
+        with (
+            contextlib.suppress(OSError),
+            ensure_private_file(path).open("a", encoding="utf-8", errors="replace") as file,
+        ):
+            file.write(f"{line}\n")
 
 
 def name_of(url: sa.URL) -> str:

@@ -37,14 +37,15 @@ def refuse_to_start_empty(database: Database, connection: sa.Connection, *, aske
         raise DatabaseUnusable(
             f"{place} has no {VERSION_TABLE} table, but has tables called {taken}. Restore a backup.{if_foreign}"
         )
-    if asked_for:
-        return
-    if elsewhere:
+    if elsewhere and not asked_for:
         raise DatabaseUnusable(
             f"DATABASE_SCHEMA is {schema}, but authapp's tables are in {elsewhere}. "
             f"Correct the setting, or bring them over with `authapp db move`. {_OR_START_EMPTY}"
         )
-    refuse_if_seen_before(database.placement)
+    if not asked_for:
+        refuse_if_seen_before(database.placement)
+    # Before there are tables, which a worker that is starting would otherwise take for those of `mount`.
+    database.placement.leave_mark()
 
 
 def refuse_if_seen_before(placement: Placement) -> None:
@@ -58,6 +59,13 @@ def refuse_if_seen_before(placement: Placement) -> None:
         raise DatabaseUnusable(
             f"This installation's accounts were last in {known[-1]}, but DATABASE_URL is not set, "
             f"and {name} has none. Set DATABASE_URL. {_OR_START_EMPTY}"
+        )
+    if not placement.is_testing() and (found := placement.accounts_elsewhere()):
+        url = "" if found.is_in_default_file else f" and {found.url_to_set}"
+        raise DatabaseUnusable(
+            f"This app's accounts are in {found.database}, but here its settings lead to {name}, which has none. "
+            f"If the server has another working folder or environment, use that. Or set DATA_DIR={found.data_dir}{url}. "
+            f"{_OR_START_EMPTY}"
         )
 
 
