@@ -113,12 +113,12 @@ def _prefixed_in(place: Values) -> dict[str, object]:
 
 def as_text(value: object) -> str:
     """A Python value, as it would be written in the environment."""
+    if isinstance(value, sa.URL):
+        return value.render_as_string(hide_password=False)
     if isinstance(value, timedelta):
         return str(int(value.total_seconds()))
     if isinstance(value, list | tuple | set | frozenset):
         return ",".join(map(str, value) if isinstance(value, list | tuple) else sorted(map(str, value)))
-    if isinstance(value, sa.URL):
-        return value.render_as_string(hide_password=False)
     return "" if value is None else str(value).strip()
 
 

@@ -53,7 +53,8 @@ def test_a_working_folder_that_is_not_the_apps(project, monkeypatch, tmp_path, i
     monkeypatch.chdir(tmp_path)
     device = registered(project.mounted())
     monkeypatch.chdir(project.folder) if is_noted else forget_where_it_ran(project)
-    assert (needed := asked_for(project)) == {"AUTHAPP_DATA_DIR": str(tmp_path / "instance")}
+    needed = asked_for(project)
+    assert needed == {"AUTHAPP_DATA_DIR": str(tmp_path / "instance")}
     assert not (project.instance / "secrets.env").exists()
     assert_still_signed_in(device, project.extended(**needed))
 
@@ -97,7 +98,8 @@ def test_a_file_beside_the_apps_own(project, has_list):
     assert (project.folder / "shop.authapp.db").exists()
     if not has_list:
         (project.instance / "databases.txt").unlink()
-    assert (needed := asked_for(project, **own)) == {"AUTHAPP_DATABASE_URL": own["SQLALCHEMY_DATABASE_URI"]}
+    needed = asked_for(project, **own)
+    assert needed == {"AUTHAPP_DATABASE_URL": own["SQLALCHEMY_DATABASE_URI"]}
     assert_still_signed_in(device, project.extended(**own, **needed))
 
 
@@ -159,7 +161,9 @@ RELATIVE = [{}, {"DATA_DIR": "data"}, {"DATABASE_URL": "sqlite:///accounts.db"}]
 
 
 @pytest.mark.parametrize("relative", RELATIVE)
-def test_from_another_folder_the_extension_finds_its_env_file_and_paths(project, monkeypatch, tmp_path, relative):
+def test_from_another_folder_the_extension_finds_its_env_file_and_paths(
+    project, monkeypatch, tmp_path, relative
+):
     (project.folder / "token").write_text("t" * 32)
     project.write_env(**prefixed(relative), AUTHAPP_METRICS_TOKEN_FILE="token")
     device = registered(project.extended())
@@ -201,7 +205,9 @@ def test_mount_with_a_full_data_dir_and_a_relative_database(project, monkeypatch
 def test_the_flask_command_as_cron_runs_it(project, tmp_path, call):
     package = project.folder / "src" / "shop"
     package.mkdir(parents=True)
-    (package / "__init__.py").write_text(f"import authapp, flask\napp = flask.Flask(__name__)\nauthapp.{call}(app)")
+    (package / "__init__.py").write_text(
+        f"import authapp, flask\napp = flask.Flask(__name__)\nauthapp.{call}(app)"
+    )
     project.write_env(AUTHAPP_DATA_DIR="data")
 
     def run(folder, *arguments):

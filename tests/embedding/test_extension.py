@@ -36,7 +36,9 @@ def refusal(project, **config):
 def test_one_object_serves_many_apps_with_callbacks_given_before_or_after(project):
     auth, asked = Authapp(), []
     auth.before_registration(lambda email, _name: asked.append(email))
-    apps = [project.app(**IN_MEMORY, AUTHAPP_APP_NAME=name, AUTHAPP_BCRYPT_ROUNDS=4) for name in ("One", "Two")]
+    apps = [
+        project.app(**IN_MEMORY, AUTHAPP_APP_NAME=name, AUTHAPP_BCRYPT_ROUNDS=4) for name in ("One", "Two")
+    ]
     for app in apps:
         auth.init_app(app)
     auth.user_loader(lambda account: type("Member", (), {"email": account.email.upper()})())
@@ -78,7 +80,7 @@ def test_no_bare_name_means_anything(project, monkeypatch, caplog, value):
 
     again = project.extended(**own)
     assert emails_in(again) == [EMAIL]
-    assert value not in str({name: each for name, each in vars(settings_of(again)).items()})
+    assert value not in str(vars(settings_of(again)))
     assert value not in caplog.text
 
 
@@ -147,7 +149,7 @@ def test_messages_name_settings_as_this_user_writes_them(project, monkeypatch, c
     assert refusal(project, AUTHAPP_RETENTION="soon").startswith("AUTHAPP_RETENTION must be")
     assert refusal(project, AUTHAPP_DATABASE_URL_FILE="none").startswith("AUTHAPP_DATABASE_URL_FILE must")
     assert refusal(project, AUTHAPP_PROVIDERS="github").startswith("AUTHAPP_PROVIDER_GITHUB_CLIENT_ID, ")
-    app = project.extended()
+    registered(app := project.extended())
     assert "AUTHAPP_BCRYPT_ROUNDS is below 10" in caplog.text
     forged = app.test_client().post("/auth/login", json={}, headers={"Origin": "https://other.example"})
     assert "AUTHAPP_ALLOWED_ORIGINS" in forged.json["message"]
@@ -172,10 +174,12 @@ def test_the_apps_postgresql_is_used(project, postgres, scheme):
     url = postgres.new_database()
     spelled = sa.make_url(url) if scheme is sa.URL else f"{scheme}://{url.partition('://')[2]}"
     problem = refusal(project, SQLALCHEMY_DATABASE_URI=spelled)
-    assert problem.startswith("AUTHAPP_SECRET_KEY, AUTHAPP_JWT_ACCESS_SECRET, AUTHAPP_JWT_REFRESH_SECRET must be")
+    assert problem.startswith(
+        "AUTHAPP_SECRET_KEY, AUTHAPP_JWT_ACCESS_SECRET, AUTHAPP_JWT_REFRESH_SECRET must be"
+    )
 
     registered(project.extended(SQLALCHEMY_DATABASE_URI=spelled, **prefixed(SECRETS)))
-    assert query(url, "SELECT email FROM authapp.users") == [(EMAIL,)]
+    assert query(url, "SELECT email FROM authapp_data.users") == [(EMAIL,)]
     assert list(project.folder.rglob("*.db")) == []
 
 
@@ -196,7 +200,9 @@ def test_another_database_is_told_what_to_set(project):
     mysql = {"SQLALCHEMY_DATABASE_URI": "mysql+pymysql://shop:hush@db.invalid/shop"}
     problem = refusal(project, **mysql)
     url = f"sqlite:///{project.instance / 'authapp.db'}"
-    assert "is mysql" in problem and f"Set AUTHAPP_DATABASE_URL to {url} " in problem and "hush" not in problem
+    assert (
+        "is mysql" in problem and f"Set AUTHAPP_DATABASE_URL to {url} " in problem and "hush" not in problem
+    )
     registered(project.extended(**mysql, AUTHAPP_DATABASE_URL=url))
 
 

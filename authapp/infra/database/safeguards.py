@@ -61,11 +61,11 @@ def refuse_if_seen_before(placement: Placement) -> None:
             f"and {name} has none. Set DATABASE_URL. {_OR_START_EMPTY}"
         )
     if not placement.is_testing() and (found := placement.accounts_elsewhere()):
-        url = "" if found.is_in_default_file else f" and {found.url_to_set}"
+        url = "" if found.is_in_default_file and placement.is_default_file else f" and {found.url_to_set}"
         raise DatabaseUnusable(
             f"This app's accounts are in {found.database}, but here its settings lead to {name}, which has none. "
-            f"If the server has another working folder or environment, use that. Or set DATA_DIR={found.data_dir}{url}. "
-            f"{_OR_START_EMPTY}"
+            "If the server has another working folder or environment, use that. "
+            f"Or set DATA_DIR={found.data_dir}{url}. {_OR_START_EMPTY}"
         )
 
 
