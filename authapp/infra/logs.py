@@ -11,7 +11,7 @@ import time
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from authapp.errors import AuthappError, spelling
+from authapp.errors import spelling
 
 
 @dataclass(slots=True)
@@ -71,13 +71,17 @@ def configure_logging(level: str) -> None:
 
 
 def _spell_settings(record: logging.LogRecord) -> bool:
-    """Name settings as their user writes them. Of the arguments, which may be users' text, only our errors change."""
+    """Name settings as their user writes them. Of the arguments, which may be users' text, only errors change."""
     record.msg = spelling(record.msg)
     if isinstance(record.args, tuple):
         record.args = tuple(
-            spelling(str(each)) if isinstance(each, AuthappError) else each for each in record.args
+            _spelled_error(each) if isinstance(each, Exception) else each for each in record.args
         )
     return True
+
+
+def _spelled_error(error: Exception) -> object:
+    return error if (text := spelling(str(error))) == str(error) else text
 
 
 def goes_only_to_standard_error() -> bool:

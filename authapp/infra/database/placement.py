@@ -6,6 +6,7 @@ Nothing here moves tables that exist. docs/databases.md gives the rules.
 import contextlib
 import os
 import sqlite3
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -171,11 +172,13 @@ class Placement:
             return
         name, data_dir = name_of(self.named_url), self.settings.data_dir
         _add_line(data_dir / _SEEN_FILE, f"{name}{_BEFORE_SCHEMA}{schema}" if schema else name)
-        if self.host_instance_path and self.host_instance_path != data_dir:
+        instance = self.host_instance_path
+        # An app that is given a temporary folder is being tried out, and has no accounts there to keep.
+        if instance and instance != data_dir and (_is_temporary(instance) or not _is_temporary(data_dir)):
             # Made as the host would make it, since its own files go there too.
             with contextlib.suppress(OSError):
-                self.host_instance_path.mkdir(parents=True, exist_ok=True)
-            _add_line(self.host_instance_path / _DATA_DIRS_FILE, str(data_dir))
+                instance.mkdir(parents=True, exist_ok=True)
+            _add_line(instance / _DATA_DIRS_FILE, str(data_dir))
 
     def leave_mark(self) -> None:
         """Under `Authapp`, note that this DATA_DIR is in its use."""
@@ -246,6 +249,13 @@ def accounts_of(data_dir: Path) -> Accounts | None:
 def leads_to_tables(file: Path) -> bool:
     """Whether a DATABASE_URL that names this SQLite file would find authapp's tables."""
     return file.name != "" and any(VERSION_TABLE in tables_in(each) for each in (_file_beside(file), file))
+
+
+def _is_temporary(folder: Path) -> bool:
+    try:
+        return folder.resolve().is_relative_to(Path(tempfile.gettempdir()).resolve())
+    except OSError:
+        return False
 
 
 def _file_beside(named: Path) -> Path:
