@@ -1,12 +1,18 @@
 """The `authapp` command, and a host app's `flask authapp`. A command parses, calls one flow and prints."""
 
+import contextlib
 import io
+import itertools
+import logging
 import os
 import pkgutil
 import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from authapp.errors import AuthappError
 
 if TYPE_CHECKING:
     from flask import Flask
@@ -34,7 +40,11 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        return pkgutil.resolve_name(f"authapp.cli.{_COMMANDS[name][0]}:{name}") if name in _COMMANDS else None
+        if name not in _COMMANDS:
+            return None
+        from authapp.cli.output import with_help_spelled
+
+        return with_help_spelled(pkgutil.resolve_name(f"authapp.cli.{_COMMANDS[name][0]}:{name}"))
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -46,15 +56,18 @@ class _Commands(click.Group):
         from flask.cli import ScriptInfo
 
         from authapp.app import create_app
-        from authapp.cli.host import note_host
+        from authapp.cli import host
         from authapp.cli.output import EXPECTED_ERRORS, failure_of
 
-        note_host(context)
         # Flask-Migrate loads the app even to show help, which has to work whatever the settings.
         only_help = "--" not in context.args and any(each in _HELP_OPTIONS for each in context.args)
         factory = (lambda: Flask("authapp")) if only_help else create_app
-        context.obj = context.obj or ScriptInfo(create_app=factory, set_debug_flag=False)
+        # `flask`, or an app's test runner, hands over its app.
+        is_plain = not host.note(context)
+        context.obj = ScriptInfo(create_app=factory, set_debug_flag=False)
         try:
+            if is_plain and not only_help and context.args[:1] != ["generate"]:
+                host.mind_the_app_in_this_folder()
             return super().invoke(context)
         except BrokenPipeError:
             # As in `authapp users list | head`, which click ends quietly.
@@ -91,3 +104,35 @@ def add_to(host: "Flask", guest: "Flask") -> None:
     host.extensions["authapp.guest"] = guest
     if "authapp" not in host.cli.commands:
         host.cli.add_command(main)
+
+
+@contextlib.contextmanager
+def loading(host: "Flask") -> Iterator[None]:
+    """Wraps the adding of authapp to `host`, so that `flask authapp` behaves meanwhile as the plain command does.
+
+    Warnings about the settings are left to `check`. If a setting is refused, the command runs at once and ends the
+    process: `check` and `keys generate` are then needed most, and the others say what is wrong without a traceback.
+    """
+    if "authapp" in host.cli.commands or (arguments := _arguments_after_flask_authapp()) is None:
+        yield
+        return
+    logger = logging.getLogger("authapp.app")
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    except AuthappError as error:
+        main.main(arguments, "flask authapp", obj=error)
+    finally:
+        logger.setLevel(logging.NOTSET)
+
+
+def _arguments_after_flask_authapp() -> list[str] | None:
+    """None unless `flask` is loading the app to run one of our commands. Its context does not yet say which."""
+    from flask.cli import FlaskGroup
+
+    context = click.get_current_context(silent=True)
+    if context and isinstance(context.command, FlaskGroup):
+        for at, (word, following) in enumerate(itertools.pairwise(sys.argv), 1):
+            if word == "authapp" and following in (*_COMMANDS, *_HELP_OPTIONS):
+                return sys.argv[at:]
+    return None

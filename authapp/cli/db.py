@@ -8,6 +8,7 @@ from flask_migrate.cli import db as migration_commands
 
 from authapp.cli.host import host_app
 from authapp.cli.output import Failure, parsed_by, say
+from authapp.errors import spelling
 from authapp.infra.database import move_tables, schema
 from authapp.infra.database.connections import Database
 from authapp.infra.database.safeguards import location_of_tables
@@ -57,7 +58,7 @@ def move(wanted: str | None) -> None:
         return
     say(f"Moved the tables from the schema {source} to {target}.")
     if database.placement.settings.database_schema not in (None, target):
-        say(f"Now set DATABASE_SCHEMA={target} on every node, and restart them.")
+        say(f"Now set {spelling('DATABASE_SCHEMA')}={target} on every node, and restart them.")
 
 
 @db.command("start-empty")

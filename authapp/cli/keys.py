@@ -13,12 +13,15 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from authapp.cli.host import name_in_env
 from authapp.cli.installation import open_services
 from authapp.cli.output import Failure, counted, new_private_file, say, with_progress
+from authapp.errors import spelling
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.settings import servers
 from authapp.settings.generated_secrets import new_secret_lines
+from authapp.settings.sources import PREFIX
 
 _KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
     "ed25519": ed25519.Ed25519PrivateKey.generate,
@@ -64,7 +67,7 @@ def generate(file: Path | None, key_type: str | None, webhook: bool) -> None:
         if key_type:
             raise click.UsageError("Name the FILE that the key is written to.")
         _print_env_lines(new_secret_lines())
-        say(_KEEP_THE_OLD, remark=True)
+        say(spelling(_KEEP_THE_OLD), remark=True)
         return
     with new_private_file(file) as target:
         key = _KEY_TYPES[key_type or "ed25519"]()
@@ -81,7 +84,8 @@ def _print_env_lines(lines: str) -> None:
         if os.fstat(sys.stdout.fileno()).st_size:
             say("")
     for line in lines.splitlines():
-        say(line)
+        name, _, value = line.partition("=")
+        say(f"{name_in_env(name)}={value}")
 
 
 @keys.command()
@@ -99,8 +103,15 @@ def reseal() -> None:
         raise Failure(secret_keys.lost_key_advice(lost))
 
 
+class _Setting(click.Choice):  # type: ignore[type-arg,unused-ignore]
+    """One of some settings, named with the prefix or without."""
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        return super().convert(value.removeprefix(PREFIX), param, ctx)
+
+
 @keys.command()
-@click.argument("names", nargs=-1, required=True, type=click.Choice(secret_keys.SETTINGS), metavar="NAME...")
+@click.argument("names", nargs=-1, required=True, type=_Setting(secret_keys.SETTINGS), metavar="NAME...")
 def accept(names: tuple[str, ...]) -> None:
     """Go on with a new secret, without the old one.
 
@@ -113,7 +124,7 @@ def accept(names: tuple[str, ...]) -> None:
     """
     services = open_services(any_secrets=True)
     secret_keys.accept(services, names)
-    say(f"Accepted {', '.join(names)}. Restart every node with the same settings.")
+    say(spelling(f"Accepted {', '.join(names)}. Restart every node with the same settings."))
     lost = secret_keys.SECRET_KEY in names and secret_keys.survey(services)[SealedUnder.NO_LISTED_KEY]
     if lost:
         say(secret_keys.lost_key_advice(lost), remark=True)

@@ -7,12 +7,13 @@ import socket
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import click
 
+from authapp.cli.check_templates import check_templates
 from authapp.cli.host import host_app
-from authapp.cli.installation import open_installation, open_services
+from authapp.cli.installation import open_app, open_services
 from authapp.cli.output import (
     Exit,
     json_option,
@@ -22,7 +23,7 @@ from authapp.cli.output import (
     say,
     with_progress,
 )
-from authapp.errors import SettingsError
+from authapp.errors import SettingsError, spelling
 from authapp.flows.jobs import clean_up
 from authapp.flows.operator import overview
 from authapp.flows.operator.check import Finding
@@ -41,7 +42,7 @@ def check(in_json: bool) -> None:
     It also looks for migrations that are due and for keys that are missing, and says what to fix. The exit code
     is 1 if anything failed; a warning leaves it 0.
     """
-    findings = list(_findings())
+    findings = [replace(each, message=spelling(each.message)) for each in _findings()]
     print_records(map(asdict, findings), ("part", "status", "message"), in_json=in_json)
     if any(finding.status == "failed" for finding in findings):
         sys.exit(Exit.FAILED)
@@ -52,7 +53,9 @@ def _findings() -> Iterator[Finding]:
         if not host_app():
             # As `serve` reads them, since a command puts a LOG_LEVEL of its own in place of the one that is set.
             yield from _listening(load_settings())
-        yield from check_installation(open_installation().services)
+        app = open_app()
+        yield from check_installation(app.extensions["authapp"].services)
+        yield from check_templates(app, host_app())
     except SettingsError as error:
         yield from (Finding("settings", "failed", problem) for problem in str(error).split("\n"))
 

@@ -4,6 +4,8 @@ Results go to standard output; progress and remarks go to standard error.
 """
 
 import contextlib
+import copy
+import re
 import sqlite3
 import sys
 import time
@@ -17,7 +19,7 @@ from typing import Any, BinaryIO, TypeVar
 import click
 import sqlalchemy as sa
 
-from authapp.errors import AuthappError, DatabaseUnusable, Refusal
+from authapp.errors import AuthappError, DatabaseUnusable, Refusal, spelling
 from authapp.importer.writing import Records, as_json
 from authapp.infra.database.connections import OUTAGES, describe_outage
 from authapp.private_files import create_private
@@ -43,7 +45,7 @@ class Failure(click.ClickException):
     """Ends a command with a message and an exit code."""
 
     def __init__(self, message: str, code: Exit = Exit.FAILED) -> None:
-        super().__init__("\n".join(map(_harmless, message.split("\n"))))
+        super().__init__("\n".join(map(_harmless, _advice_spelled(message).split("\n"))))
         self.exit_code = code  # type: ignore[misc,unused-ignore]
 
 
@@ -66,8 +68,23 @@ def _harmless(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
+def _advice_spelled(text: str) -> str:
+    """Spell a message that advises a command. Any other may be about a user's text that looks like a setting."""
+    return spelling(text) if "`authapp " in text else text
+
+
+def with_help_spelled(command: click.Command) -> click.Command:
+    """A copy whose help names the commands and the settings as this user has to write them."""
+    copied = copy.copy(command)
+    start = spelling("`authapp `").strip("`")
+    copied.help = re.sub(r"(?m)^( +)authapp ", rf"\1{start}", spelling(command.help or ""))
+    if isinstance(copied, click.Group):
+        copied.commands = {name: with_help_spelled(each) for name, each in copied.commands.items()}
+    return copied
+
+
 def say(text: str, *, remark: bool = False) -> None:
-    stream = sys.stderr if remark else sys.stdout
+    stream, text = (sys.stderr, _advice_spelled(text)) if remark else (sys.stdout, text)
     erase_progress = "\r\x1b[K" if remark and stream.isatty() else ""
     encoding = stream.encoding or "utf-8"
     click.echo(

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from flask import Flask
 
+from authapp.cli import loading
 from authapp.domain.announcements import Callbacks
 from authapp.domain.public_user import User
 from authapp.embedding.changeover import refuse_to_leave_accounts
@@ -25,9 +26,10 @@ class Authapp:
 
     def init_app(self, app: Flask) -> None:
         """Add authapp to `app`, with the settings whose names begin with AUTHAPP_."""
-        sources = sources_of(app)
-        refuse_to_leave_accounts(app, sources)
-        mount_with(app, sources)
+        with loading(app):
+            sources = sources_of(app)
+            refuse_to_leave_accounts(app, sources)
+            mount_with(app, sources)
         app.extensions["authapp"].services.host_app.callbacks = self._callbacks
 
     def user_loader(self, function: Loader) -> Loader:

@@ -10,7 +10,7 @@ from flask import Flask, before_render_template, has_request_context, request_fi
 from jinja2 import Environment
 
 from authapp.app import build_app
-from authapp.cli import add_to
+from authapp.cli import add_to, loading
 from authapp.embedding import dispatcher
 from authapp.embedding.current_user import (
     current_account,
@@ -28,7 +28,8 @@ from authapp.web.responses import refusal_response
 
 def mount(app: Flask, settings: Mapping[str, object] | None = None) -> None:
     """Add the API and the account pages to `app`. `settings` is as for `create_app`; `app.config` is not read."""
-    mount_with(app, settings)
+    with loading(app):
+        mount_with(app, settings)
 
 
 def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> None:

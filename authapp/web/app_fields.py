@@ -15,6 +15,7 @@ from werkzeug.datastructures import ImmutableMultiDict
 from authapp.errors import Refusal
 from authapp.web import bodies
 from authapp.web.context import services
+from authapp.web.layout import HOSTS_PATHS
 
 P = ParamSpec("P")
 Answer = TypeVar("Answer")
@@ -63,7 +64,7 @@ def draw_app_fields() -> Markup:
         return Markup()
     # In a request of the app's, for its `url_for` and its translations. The body, with the password, stays here.
     bodiless = {"REQUEST_METHOD": "GET", "CONTENT_LENGTH": "0", "wsgi.input": io.BytesIO()}
-    with host.request_context(request.environ | bodiless):
+    with host.request_context(request.environ | request.environ.get(HOSTS_PATHS, {}) | bodiless):
         # The template has escaped what it shows.
         return Markup(template.render(fields=registration_fields() or ImmutableMultiDict()))  # noqa: S704
 

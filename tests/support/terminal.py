@@ -25,13 +25,16 @@ class Terminal:
     def __call__(self, *arguments, exits=0, stdin=None, **more):
         variables = {name: str(value) for name, value in {**self.settings, **more}.items()}
         # With color, click leaves escapes in, as it does on a terminal.
-        options = {"env": variables, "color": True, "catch_exceptions": False, "prog_name": "authapp"}
-        result = CliRunner(**_APART).invoke(main, list(map(str, arguments)), stdin, **options)
+        options = {"env": variables, "color": True, "catch_exceptions": False, "input": stdin}
+        result = self._invoke(list(map(str, arguments)), **options)
         both = result.stderr + result.stdout
         assert result.exit_code in (exits if isinstance(exits, tuple) else [exits]), both
         return SimpleNamespace(
             stdout=result.stdout, stderr=result.stderr, output=both, exit_code=result.exit_code
         )
+
+    def _invoke(self, arguments, **options):
+        return CliRunner(**_APART).invoke(main, arguments, prog_name="authapp", **options)
 
     def json(self, *arguments, **options):
         return json.loads(self(*arguments, "--json", **options).stdout)
@@ -52,3 +55,15 @@ class Terminal:
         return subprocess.run(
             ["sh", "-c", define + script], env=environment(self.settings), capture_output=True, text=True
         )
+
+
+class FlaskTerminal(Terminal):
+    """Runs `flask authapp` for an app, in this process."""
+
+    def __init__(self, app):
+        super().__init__({})
+        self.app = app
+
+    def _invoke(self, arguments, **options):
+        runner = self.app.test_cli_runner(**_APART)
+        return runner.invoke(args=["authapp", *arguments], prog_name="flask", **options)

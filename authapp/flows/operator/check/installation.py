@@ -1,28 +1,24 @@
-"""Check the whole installation. The checks of its settings and its theme are here too."""
+"""Check the whole installation. The checks of its settings are here too."""
 
 import difflib
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from urllib.parse import urlsplit
 
-import jinja2
-
 from authapp.flows.core import Services
-from authapp.flows.operator.check import Finding, sentence
+from authapp.flows.operator.check import Finding
 from authapp.flows.operator.check.database import check_database
 from authapp.flows.operator.check.delivery import check_mail, check_webhooks
 from authapp.flows.operator.check.redis import check_redis
 from authapp.settings import Settings, providers
-from authapp.settings.env_file import assignments_in, read_env_file
-from authapp.settings.load import SETTING_NAMES, is_setting
+from authapp.settings.env_file import assignments_in
+from authapp.settings.load import SETTING_NAMES, is_setting, misspelt_names
 from authapp.settings.parsers import unquoted
-from authapp.settings.sources import TAKEN_LITERALLY
+from authapp.settings.sources import PREFIX, TAKEN_LITERALLY, Sources
 
 
 def check_installation(services: Services) -> Iterator[Finding]:
     yield from _check_settings(services)
-    yield from _check_theme(services)
     yield from check_database(services)
     yield check_redis(services)
     yield check_mail(services)
@@ -36,11 +32,13 @@ def _check_settings(services: Services) -> list[Finding]:
     of_providers = [
         name for each in services.settings.providers for name in providers.setting_names(each.name)
     ]
+    sources = services.settings.sources
     warnings = [
         *services.settings.warnings(),
-        *_env_file_warnings([*SETTING_NAMES, *of_providers]),
-        *_unlisted_provider_warnings(of_providers),
-        *_quote_warnings(),
+        *misspelt_names(sources),
+        *_env_file_warnings(sources, [*SETTING_NAMES, *of_providers]),
+        *_unlisted_provider_warnings(sources, of_providers),
+        *_quote_warnings(sources),
         *_url_warnings(services.settings),
     ]
     return [Finding("settings", "warning", each) for each in warnings] or [
@@ -48,31 +46,42 @@ def _check_settings(services: Services) -> list[Finding]:
     ]
 
 
-def _env_file_warnings(known: list[str]) -> Iterator[str]:
-    if Path(".env.txt").is_file() and not Path(".env").exists():
-        yield ".env.txt is not read. Rename it to .env."
-    earlier: dict[str, str] = {}
-    for name, value in assignments_in(Path(".env")):
-        if not is_setting(name) and is_setting(name.removesuffix("_FILE")):
-            yield f"{name} in .env is not read. Only secrets and URLs can come from a file."
-        elif not is_setting(name):
-            for meant in difflib.get_close_matches(name.upper(), known, n=1, cutoff=0.85):
-                yield f"{name} in .env is not a setting. Did you mean {meant}?"
-        elif earlier.setdefault(name, value) != value:
-            yield f"{name} is in .env more than once, and only the last counts. Keep one."
-        elif "${" in value:
-            yield f"{name} in .env holds ${{...}}, which only the flask command expands. Write the value out."
+def _env_file_warnings(sources: Sources, known: list[str]) -> Iterator[str]:
+    for path in sources.env_files:
+        if path.with_name(".env.txt").is_file() and not path.exists():
+            yield ".env.txt is not read. Rename it to .env."
+        earlier: dict[str, str] = {}
+        for name, value in assignments_in(path, PREFIX):
+            if not (sources.bare or name.startswith(PREFIX)):
+                # It is the app's own.
+                continue
+            if not is_setting(name.removeprefix(PREFIX)):
+                yield from () if name.startswith(PREFIX) else _bare_name_warnings(name, known)
+            elif earlier.setdefault(name, value) != value:
+                yield f"{name} is in .env more than once, and only the last counts. Keep one."
+            elif "${" in value:
+                yield f"{name} in .env holds ${{...}}, which only the flask command expands. Write the value out."
 
 
-def _unlisted_provider_warnings(listed: list[str]) -> Iterator[str]:
-    for name, value in sorted({**read_env_file(Path(".env")), **os.environ}.items()):
-        if value and providers.SETTING_NAME.fullmatch(name) and name not in listed:
+def _bare_name_warnings(name: str, known: list[str]) -> Iterator[str]:
+    """For a name that is no setting's. It may be another program's, so only a near miss is worth a warning."""
+    if is_setting(name.removesuffix("_FILE")):
+        yield f"{name} in .env is not read. Only secrets and URLs can come from a file."
+    else:
+        for meant in difflib.get_close_matches(name.upper(), known, n=1, cutoff=0.85):
+            yield f"{name} in .env is not a setting. Did you mean {meant}?"
+
+
+def _unlisted_provider_warnings(sources: Sources, listed: list[str]) -> Iterator[str]:
+    values = {name: value for place in reversed(sources.places) for name, value in place.items()}
+    for name in sorted(values):
+        if values[name] and providers.SETTING_NAME.fullmatch(name) and name not in listed:
             yield f"{name} is not read, because PROVIDERS does not list that provider."
 
 
-def _quote_warnings() -> Iterator[str]:
+def _quote_warnings(sources: Sources) -> Iterator[str]:
     for name in TAKEN_LITERALLY:
-        text = os.environ.get(name, "").strip()
+        text = os.environ.get(PREFIX + name if sources.is_prefixed(name) else name, "").strip()
         if unquoted(text) not in (text, ""):
             yield (
                 f"{name} has quotes around it, as `docker run --env-file` leaves them, and they count as part "
@@ -85,16 +94,3 @@ def _url_warnings(settings: Settings) -> Iterator[str]:
         yield "Options after the ? in SMTP_URL are ignored. For TLS, use smtps:// or smtp+starttls://."
     if "/" in settings.host or settings.host.count(":") == 1:
         yield "HOST takes an IP address or a host name alone. The port goes in PORT, and a URL in PUBLIC_URL."
-
-
-def _check_theme(services: Services) -> Iterator[Finding]:
-    """Parse the theme's templates, which are otherwise read only when a page or a message needs them."""
-    theme = services.settings.theme_dir
-    for path in sorted((theme / "templates").rglob("*")) if theme else ():
-        if path.suffix in (".html", ".jinja", ".txt") and not path.name.startswith("."):
-            try:
-                jinja2.Environment(autoescape=True).parse(path.read_text("utf-8"))
-            except jinja2.TemplateSyntaxError as error:
-                yield Finding("theme", "failed", sentence(f"{path}, line {error.lineno}: {error.message}"))
-            except (OSError, UnicodeError):
-                yield Finding("theme", "failed", f"{path} cannot be read as UTF-8 text.")
