@@ -9,13 +9,25 @@ from benchmarks.harness.errors import BenchmarkError
 from benchmarks.harness.machine import describe_machine
 from benchmarks.harness.options import Options
 from benchmarks.harness.report import as_ranges, progress
-from benchmarks.scenarios import binding, flood, importing, memory, pages, peers, scale, sign_ins, start
+from benchmarks.scenarios import (
+    app_tests,
+    binding,
+    flood,
+    importing,
+    memory,
+    pages,
+    peers,
+    scale,
+    sign_ins,
+    start,
+)
 
 SCENARIOS = {
     "peers": peers.run,
     "pages": pages.run,
     "binding": binding.run,
     "start": start.run,
+    "app-tests": app_tests.run,
     "flood": flood.run,
     "sign-ins": sign_ins.run,
     "scale": scale.run,
