@@ -18,6 +18,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from authapp.infra.threads import PerProcess
 from authapp.private_files import ensure_private_folder
 
 if sys.platform == "win32":
@@ -41,19 +42,19 @@ class Counters:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._lock = threading.Lock()
+        self._lock = PerProcess(threading.Lock)
         self._file: _File | None = None
         self._claimed_by: int | None = None
         self._has_warned = False
 
     def add(self, amounts: Iterable[tuple[Key, float]]) -> None:
-        with self._lock:
+        with self._lock():
             if file := self._own_file():
                 file.add(amounts)
 
     def totals(self) -> dict[Key, float] | None:
         """The sums over all processes. None if this one cannot count, since they would then be wrong."""
-        with self._lock:
+        with self._lock():
             if not self._own_file():
                 return None
         totals: dict[Key, float] = defaultdict(float)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from authapp.errors import SettingsError
+from authapp.infra.threads import PerProcess
 
 if TYPE_CHECKING:
     import maxminddb
@@ -20,7 +21,7 @@ _REMEMBERED_PLACES = 1024
 
 class GeoIp:
     def __init__(self, path: Path | None) -> None:
-        self._path, self._lock = path, threading.Lock()
+        self._path, self._lock = path, PerProcess(threading.Lock)
         self._version = _version_of(path) if path else None
         self._reader = _open(path) if path else None
         self._look_up = functools.lru_cache(_REMEMBERED_PLACES)(self._read)
@@ -31,7 +32,7 @@ class GeoIp:
         """Such as "Lisbon, Portugal"."""
         if not self._path or not ip:
             return None
-        with self._lock:
+        with self._lock():
             self._follow(self._path)
             return self._look_up(ip)
 

@@ -7,6 +7,7 @@ line of their own. Everyone else is a stranger, whether or not the account that 
 
 import bisect
 import math
+import os
 import threading
 import time
 from collections import Counter
@@ -137,14 +138,22 @@ class HashQueue:
     """Lets a few hashes run at once and a burst wait its turn, and refuses the rest."""
 
     def __init__(self, running: int) -> None:
+        self._running = running
+        self._start_empty()
+
+    def _start_empty(self) -> None:
+        running = self._running
         self.owners = WaitingLine(running, MAX_OWNERS)
         self.strangers = WaitingLine(running, min(BURST * running, MAX_STRANGERS))
         self._throttle = Throttle(_REFUSALS_PER_SECOND * running, MAX_HELD_REFUSALS)
         self._turns = _Turns()
-        self._hash_seconds = 0.0
+        self._hash_seconds, self._pid = 0.0, os.getpid()
 
     def run(self, hashing: Callable[[], T], owner: str | None = None) -> T:
         """Call `hashing` in its turn. `owner` is the id of the account that the caller has shown to be theirs."""
+        if self._pid != os.getpid():
+            # The places are held by threads that a forked child does not have.
+            self._start_empty()
         line = self._enter(owner)
         try:
             # A thread of its own, because one that has lowered its priority may not raise it again.

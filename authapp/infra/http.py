@@ -24,6 +24,8 @@ from string import punctuation
 from typing import Self
 from urllib.parse import quote, urlsplit
 
+from authapp.infra.threads import PerProcess
+
 TIMED_OUT = "No answer in time"
 _HEADERS = {"User-Agent": "authapp", "Connection": "close"}
 
@@ -47,11 +49,11 @@ class HttpClient:
     """Makes the calls to one server. More than `max_calls` at once fail, so a server that hangs holds few threads."""
 
     def __init__(self, max_calls: int, *, uses_proxy: bool = False) -> None:
-        self._places = threading.BoundedSemaphore(max_calls)
+        self._places = PerProcess(lambda: threading.BoundedSemaphore(max_calls))
         self._proxy = urllib.request.getproxies().get("https") if uses_proxy else None
 
     def call(self, seconds: float) -> "Call":
-        return Call(seconds, self._places, lambda url: self._connection(url, seconds))
+        return Call(seconds, self._places(), lambda url: self._connection(url, seconds))
 
     def peer_address(self, url: str, seconds: float) -> str:
         """Connect without sending a request, and return the IP address that answered."""

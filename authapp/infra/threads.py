@@ -1,4 +1,4 @@
-"""Choose a thread's core and priority on Linux, and work under gevent.
+"""Choose a thread's core and priority on Linux, and work under gevent and after a fork.
 
 A worker's request threads can be kept on one core. Only one of them runs Python at a time, and handing that turn from
 core to core makes requests about 15% slower. gevent and eventlet run all of a process's threads on one real thread, so
@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -27,6 +27,22 @@ _EVENTLET = (
     "eventlet has patched this process. Neither the database driver nor password hashing yields to it, "
     "so one request that waits will stop the whole worker. Use gevent or threads instead."
 )
+
+
+class PerProcess(Generic[T]):
+    """Gives each process a value of its own, made at first use.
+
+    It is for locks and connections. A forked child inherits its parent's sockets, and locks that are held by threads
+    which it does not have.
+    """
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._make = make
+        self._by_pid: dict[int, T] = {}
+
+    def __call__(self) -> T:
+        pid = os.getpid()
+        return self._by_pid[pid] if pid in self._by_pid else self._by_pid.setdefault(pid, self._make())
 
 
 def core_for_new_worker(workers: int, taken: Sequence[int | None]) -> int | None:

@@ -10,6 +10,7 @@ import redis
 
 from authapp.errors import SettingsError
 from authapp.infra.redis.server import REDIS_ERRORS, RedisConnection, RedisServer, WrongServerError
+from authapp.infra.threads import PerProcess
 from authapp.settings.redis_url import Endpoint, RedisTarget, redis_target
 
 ASK_AGAIN_SECONDS = 1
@@ -33,7 +34,7 @@ class RedisGroup:
         # The primary comes first.
         self._members = [] if self.sentinels else [only]
         self._by_endpoint: dict[Endpoint, RedisServer] = {}
-        self._asking, self._asked_at, self._problem = threading.Lock(), float("-inf"), ""
+        self._asking, self._asked_at, self._problem = PerProcess(threading.Lock), float("-inf"), ""
 
     def connection(self) -> AbstractContextManager[RedisConnection]:
         """Borrow a connection to the server that was last named as the primary."""
@@ -50,7 +51,7 @@ class RedisGroup:
         """Ask the Sentinels, unless they have just been asked. While none answers, their last word stands."""
         if not self.sentinels:
             return
-        with self._asking:
+        with self._asking():
             if time.monotonic() - self._asked_at < ASK_AGAIN_SECONDS:
                 return
             try:

@@ -5,12 +5,14 @@ import re
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
+
+from authapp.infra.threads import PerProcess
 
 Command = tuple[str | int | float, ...]
 
@@ -110,7 +112,7 @@ class RedisServer:
         self._connection_class = self._options.pop("connection_class", redis.Connection)
         self._identifies = identifies
         self.name = options.get("path") or f"{options.get('host')}:{options.get('port', 6379)}"
-        self._idle: deque[RedisConnection] = deque()
+        self._idle = PerProcess(deque[RedisConnection])
         # The first and the latest of the present series of timeouts.
         self._silence: tuple[float, float] | None = None
 
@@ -118,7 +120,7 @@ class RedisServer:
     def connection(self) -> Iterator[RedisConnection]:
         """Borrow a connection from the pool."""
         try:
-            connection = self._idle.pop()
+            connection = self._idle().pop()
         except IndexError:
             connection = self.new_connection()
         try:
@@ -133,7 +135,7 @@ class RedisServer:
                 self._note_failure(error)
             raise
         self._silence = None
-        self._idle.append(connection)
+        self._idle().append(connection)
 
     def new_connection(self) -> RedisConnection:
         """Make a connection, which opens when it is first used."""
@@ -148,7 +150,10 @@ class RedisServer:
         return silence is not None and silence[1] - silence[0] >= seconds
 
     def forget_connections(self) -> None:
-        self._idle.clear()
+        """Close the idle connections."""
+        with suppress(IndexError):
+            while True:
+                self._idle().pop().close()
 
     def _note_failure(self, error: BaseException) -> None:
         now, silence = time.monotonic(), self._silence
