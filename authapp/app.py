@@ -38,6 +38,7 @@ from authapp.settings.load import SETTING_NAMES, misspelt_names
 from authapp.settings.sources import Sources
 from authapp.web import account, admin, auth, bookmarks, operations, theme
 from authapp.web.context import Installation
+from authapp.web.lazy_map import LazyMap
 from authapp.web.middleware import errors, request_checks
 from authapp.web.middleware.common_headers import CommonHeaders
 from authapp.web.middleware.fast_lane import FastLane
@@ -87,7 +88,7 @@ def _connect_database(app: Flask, placement: Placement) -> Database:
     extension.init_app(app)
     with app.app_context():
         database = Database(extension.engine, placement)
-    connections.prepare_engine(database.engine)
+    connections.prepare_engine(database)
     schema.register_migrations(app, database)
     return database
 
@@ -128,7 +129,7 @@ def _add_web(app: Flask, installation: Installation) -> None:
     app.request_class = request_checks.Request
     # Merging would answer "/auth//login" with a redirect, which is not in the error format.
     # Werkzeug 3.0.1 heeds this only when the map is made, and it has no route yet.
-    app.url_map = Map(merge_slashes=False)
+    app.url_map = (LazyMap if settings.is_mounted else Map)(merge_slashes=False)
     app.before_request(bookmarks.lead_to_page)
     app.before_request(request_checks.admit)
     app.register_error_handler(Exception, errors.answer)

@@ -5,9 +5,11 @@ Connections are in autocommit mode, so a lone statement is one round trip; a tra
 
 import contextlib
 import hashlib
+import os
 import struct
 import threading
 import time
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import astuple, dataclass
@@ -73,8 +75,13 @@ def engine_options(url: sa.URL, pool_size: int) -> dict[str, Any]:
     }
 
 
-def prepare_engine(engine: sa.Engine) -> None:
-    (sqlite if engine.dialect.name == "sqlite" else postgres).prepare_engine(engine)
+def prepare_engine(database: "Database") -> None:
+    if database.is_sqlite:
+        # Weakly, since Flask-SQLAlchemy keeps the engine until the app is gone, and this may lead to the app.
+        found = weakref.ref(database)
+        sqlite.prepare_engine(database.engine, lambda: bool((it := found()) and it.placement.is_testing()))
+    else:
+        postgres.prepare_engine(database.engine)
     threads.report_if_waits_block(_WAS_LOADED_UNDER_GEVENT)
 
 
@@ -126,13 +133,21 @@ class Database:
     """An installation's database. It lends out connections, and notes each outage."""
 
     def __init__(self, engine: sa.Engine, placement: Placement) -> None:
-        self.engine, self.placement = engine, placement
+        self._engine, self._pool_pid, self.placement = engine, os.getpid(), placement
         self.is_sqlite = engine.dialect.name == "sqlite"
         # A command may read a replica. A node that serves must not.
         self.primary_only = not self.is_sqlite
         self._schema: str | None = None
-        self._sqlite_writer = threading.Lock()
+        self._sqlite_writer = threads.PerProcess(threading.Lock)
         self._downtime = _DowntimeRecord(placement.settings.data_dir / "downtime")
+
+    @property
+    def engine(self) -> sa.Engine:
+        """The engine. After a fork it gets a new pool, or two processes would read each other's answers."""
+        if self._pool_pid != os.getpid():
+            self._engine.dispose(close=False)
+            self._pool_pid = os.getpid()
+        return self._engine
 
     @property
     def schema(self) -> str | None:
@@ -242,14 +257,14 @@ class Database:
     def _sqlite_turn(self) -> Iterator[sa.Connection]:
         # SQLite's waiters poll, and many of them starve each other; so one per process gets to wait.
         began = clock.now()
-        if not self._sqlite_writer.acquire(timeout=WAIT_SECONDS):
+        if not self._sqlite_writer().acquire(timeout=WAIT_SECONDS):
             self._downtime.add(Downtime(began, clock.now()))
             raise sa.exc.TimeoutError("the SQLite file stayed locked")
         try:
             with self._connection() as connection:
                 yield connection
         finally:
-            self._sqlite_writer.release()
+            self._sqlite_writer().release()
 
 
 def lock(connection: sa.Connection, name: str) -> None:

@@ -13,19 +13,22 @@ from flask import Flask
 from werkzeug.local import LocalProxy
 
 from authapp.errors import DatabaseUnusable, Refusal
-from authapp.infra.database import safeguards
+from authapp.infra.database import safeguards, sqlite
 from authapp.infra.database.connections import OUTAGES, Database, describe_outage, extension, metadata
 from authapp.infra.database.placement import VERSION_TABLE
 from authapp.infra.resources import MIGRATIONS
+from authapp.infra.threads import PerProcess
 
 logger = logging.getLogger("authapp.migrations")
 
 # Alembic keeps the running migration in module globals.
-_one_migration_at_a_time = threading.Lock()
+_one_migration_at_a_time = PerProcess(threading.Lock)
 # As migrations/script.py.mako writes them.
 _REVISIONS = re.compile(r"""^revision = ['"](.+)['"]\ndown_revision = (?:None|['"](.+)['"])""", re.MULTILINE)
 _NEW_TABLES = re.compile(r"""op\.create_table\(\s*['"](\w+)['"]""")
 _versions = sa.Table(VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.Text))
+# Under TESTING, the SQL of what the migrations made of an empty SQLite file. Running it takes a tenth of their time.
+_dump_for_tests: list[str] = []
 
 
 def register_migrations(app: Flask, database: Database) -> None:
@@ -126,10 +129,16 @@ def refuse_if_behind(database: Database) -> None:
 def upgrade(app: Flask, database: Database, *, start_empty: bool = False) -> None:
     if not pending_revisions(database):
         return
+    if _dump_for_tests and database.is_sqlite and database.placement.is_testing():
+        with migrating(database, start_empty=start_empty) as connection:
+            if not tables_present(connection):
+                for statement in _dump_for_tests:
+                    connection.exec_driver_sql(statement)
+                return
     from alembic import command
     from alembic.util import CommandError
 
-    with _one_migration_at_a_time, app.app_context():
+    with _one_migration_at_a_time(), app.app_context():
         config = app.extensions["migrate"].migrate.get_config()
         config.attributes["start_empty"] = start_empty
         try:
@@ -155,8 +164,15 @@ def migrating(database: Database, *, start_empty: bool) -> Iterator[sa.Connectio
         if schema:
             create_schema(connection, schema)
             connection.exec_driver_sql(f"SET LOCAL search_path = {quoted(connection, schema)}")
+        is_worth_a_dump = (
+            database.is_sqlite
+            and database.placement.is_testing()
+            and not (_dump_for_tests or tables_present(connection))
+        )
         yield connection
         is_first = not has_tables and VERSION_TABLE in tables_present(connection)
+        if is_first and is_worth_a_dump and connection.scalar(_versions.select()) == known_revisions()[-1]:
+            _dump_for_tests[:] = sqlite.dump(connection)
     if is_first:
         # After another database it is most likely a mistake, which no LOG_LEVEL should hide.
         level = logging.ERROR if safeguards.earlier_database_notice(database.placement) else logging.WARNING
