@@ -1,13 +1,17 @@
-"""What a process does once it starts to serve: migrate, and run the background jobs.
+"""What a process does once it starts to serve: migrate, and run the background jobs for as long as the app lives.
 
 None of it happens in `create_app`, which also runs for commands and in gunicorn's master before it forks.
 The one exception is `flask run`, which offers no later moment.
 """
 
+import gc
 import logging
 import os
 import threading
+import time
+import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import click
@@ -29,6 +33,8 @@ from authapp.flows.sessions.sign_out_everyone import resume_sign_outs
 from authapp.infra import clock
 from authapp.infra.database import safeguards, schema
 from authapp.infra.database.connections import OUTAGES, WAIT_SECONDS, describe_outage
+from authapp.infra.redis.group import RedisGroup
+from authapp.infra.threads import PerProcess
 
 logger = logging.getLogger(__name__)
 
@@ -37,16 +43,18 @@ _DATABASE_INTERVAL_SECONDS = 1
 _SIGN_OUT_INTERVAL_SECONDS = 1
 # How often to look whether a cleanup is due. The database says when, so all processes keep one timetable.
 _CLEANUP_LOOK_SECONDS = 60
+# The jobs let the first request go first. Many an app in a test is gone by then.
+_FIRST_ROUND_SECONDS = 0.5
+# How long to wait for the jobs to end: before the process exits, and before a new app goes ahead.
+_STOP_SECONDS, _REST_SECONDS = 10, 2
 
 
 class Runtime:
+    """Starts an app's work in each process that uses it."""
+
     def __init__(self, app: Flask, services: Services) -> None:
         self._app, self._services = app, services
-        self._connections_pid = os.getpid()
-        self._started_pid: int | None = None
-        self._starting = threading.Lock()
-        self._stopping = threading.Event()
-        self._threads: list[threading.Thread] = []
+        self._activity = PerProcess(lambda: _Activity(self, services))
         self._reported: str | None = None
         self._admitted_as: set[Process] = set()
         if _is_served_by_flask_run(app):
@@ -54,26 +62,26 @@ class Runtime:
 
     def start(self) -> None:
         """Prepare the database and start the jobs, once in each process. If that raises, the next call tries again."""
-        if self._started_pid == os.getpid():
+        activity = self._activity()
+        if activity.is_serving:
+            activity.wake()
             return
-        if not self._starting.acquire(timeout=WAIT_SECONDS):
+        if not activity.starting.acquire(timeout=WAIT_SECONDS):
             raise Refusal("unavailable", "The service is still starting. Try again shortly.", retry_after=2)
         try:
-            if self._started_pid != os.getpid():
-                self._drop_inherited_connections()
+            if not activity.is_serving:
                 self.prepare_database()
                 schema.refuse_if_columns_are_missing(self._services.database)
                 if risk := safeguards.sharing_risk(self._services.database):
                     logger.warning(risk)
-                self._start_jobs()
-                self._started_pid = os.getpid()
+                activity.serve()
         except DatabaseUnusable as error:
             if str(error) != self._reported:
                 self._reported = str(error)
                 logger.error(self._reported)
             raise
         finally:
-            self._starting.release()
+            activity.starting.release()
 
     def start_if_possible(self) -> None:
         try:
@@ -91,6 +99,7 @@ class Runtime:
             self._admitted_as.add(process)
 
     def migrate(self) -> None:
+        self._activity().wake()
         database = self._services.database
         if self._services.settings.auto_migrate:
             schema.upgrade(self._app, database)
@@ -99,54 +108,156 @@ class Runtime:
         database.placement.remember(database.schema)
 
     def stop(self) -> None:
-        """Stop the jobs. They finish their round, so that a message being sent is not sent again."""
-        self._stopping.set()
-        for thread in self._threads:
-            thread.join(WAIT_SECONDS)
+        """Stop the jobs for good. They finish their round, so that a message being sent is not sent again."""
+        self._activity().stop()
 
-    def _drop_inherited_connections(self) -> None:
-        if self._connections_pid != os.getpid():
-            self._connections_pid = os.getpid()
-            self._services.database.engine.dispose(close=False)
-            if self._services.blacklist:
-                self._services.blacklist.redis.forget_connections()
+
+class _Activity:
+    """The threads and connections that one app has in one process.
+
+    Nothing here refers to the app, so that it can be collected. The jobs then send what is due, and end.
+    """
+
+    def __init__(self, runtime: Runtime, services: Services) -> None:
+        self.starting, self.is_serving = threading.Lock(), False
+        self._runtime = weakref.ref(runtime)
+        self._services = replace(services, host_app=weakref.proxy(services.host_app))
+        self._changing, self._ending = threading.Lock(), threading.Event()
+        self._is_new, self._is_awake, self._is_stopped = True, False, False
+        self._threads: list[threading.Thread] = []
+        redis = services.blacklist.redis if services.blacklist else None
+        self._close = partial(
+            _close_unless_needed, os.getpid(), self._threads, services.database.engine, redis
+        )
+        weakref.finalize(runtime, self._close).atexit = False
+
+    def wake(self) -> None:
+        """Note that the app is in use, and start its jobs again if it was resting."""
+        if self._is_awake:
+            return
+        if self._is_new:
+            self._is_new = False
+            _clear_away_earlier_apps(self)
+        with self._changing:
+            if not self._is_awake:
+                self._is_awake, _awake()[id(self)] = True, self
+                self._start_jobs()
+
+    def serve(self) -> None:
+        with self._changing:
+            self.is_serving = True
+            if self._is_awake:
+                self._start_jobs()
+
+    def rest(self, patience: float) -> None:
+        """End the jobs and close the connections, until the app is used again."""
+        with self._changing:
+            self._is_awake = False
+            _awake().pop(id(self), None)
+            self._ending.set()
+            threads = set(self._threads) - {threading.current_thread()}
+        deadline = time.monotonic() + patience
+        for thread in threads:
+            thread.join(max(0, deadline - time.monotonic()))
+        self._close()
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self.rest(_STOP_SECONDS)
+
+    def is_dropped(self) -> bool:
+        return self._runtime() is None
+
+    def is_testing(self) -> bool:
+        return self._services.database.placement.is_testing()
 
     def _start_jobs(self) -> None:
-        services, blacklist, stopping = self._services, self._services.blacklist, self._stopping.is_set
-        self._threads = []
-        if not services.settings.background_jobs:
+        services, blacklist = self._services, self._services.blacklist
+        if self._is_stopped or not (self.is_serving and services.settings.background_jobs):
             return
-        self._repeat("mail", _OUTBOX_INTERVAL_SECONDS, partial(deliver_due_mail, services, stopping=stopping))
+        self._ending = threading.Event()
+        deliveries = {"mail": partial(deliver_due_mail, services, lambda: self._is_stopped)}
+        if services.webhook_receiver:
+            deliveries["webhook"] = partial(deliver_due_webhooks, services, lambda: self._is_stopped)
+        for name, deliver in deliveries.items():
+            self._repeat(name, _OUTBOX_INTERVAL_SECONDS, deliver, has_last_round=True)
         self._repeat("database", _DATABASE_INTERVAL_SECONDS, partial(_try_to_write, services))
         self._repeat("sign-out", _SIGN_OUT_INTERVAL_SECONDS, partial(resume_sign_outs, services))
-        clean_up = partial(clean_up_if_due, services, clock.now(), stopping)
+        clean_up = partial(clean_up_if_due, services, clock.now(), self._ending.is_set)
         self._repeat("cleanup", min(services.settings.cleanup_interval, _CLEANUP_LOOK_SECONDS), clean_up)
-        if services.webhook_receiver:
-            self._repeat(
-                "webhook", _OUTBOX_INTERVAL_SECONDS, partial(deliver_due_webhooks, services, stopping)
-            )
         if blacklist:
-            self._repeat("blacklist", SYNC_INTERVAL_SECONDS, lambda: blacklist.sync_in_turn(clock.now()))
+            # At once, since Redis is not believed until then.
+            self._repeat(
+                "blacklist", SYNC_INTERVAL_SECONDS, lambda: blacklist.sync_in_turn(clock.now()), wait=0
+            )
 
-    def _repeat(self, name: str, interval: float, job: Callable[[], object]) -> None:
-        def run() -> None:
+    def _repeat(
+        self,
+        name: str,
+        interval: float,
+        job: Callable[[], object],
+        *,
+        wait: float = _FIRST_ROUND_SECONDS,
+        has_last_round: bool = False,
+    ) -> None:
+        def run(wait: float, ending: threading.Event) -> None:
             was_failing = False
-            while not self._stopping.is_set():
-                try:
-                    job()
-                    was_failing = False
-                except Exception as error:
-                    # Only the first failure of a series, so that an outage does not flood the log.
-                    if not was_failing:
-                        is_fault = not isinstance(error, (*OUTAGES, DatabaseUnusable))
-                        logger.warning(
-                            "The %s job failed: %s", name, describe_outage(error), exc_info=is_fault
-                        )
-                    was_failing = True
-                self._stopping.wait(interval)
+            while not (ending.wait(wait) or self.is_dropped()):
+                # Only the first failure of a series, so that an outage does not flood the log.
+                was_failing, wait = not _attempt(name, job, quietly=was_failing), interval
+            # For the jobs that have longer to wait.
+            ending.set()
+            if has_last_round and not self._is_stopped:
+                # The database may have been thrown away with the app.
+                _attempt(name, job, quietly=True)
+            self._threads.remove(threading.current_thread())
+            self._close()
 
-        self._threads.append(threading.Thread(target=run, name=f"authapp-{name}", daemon=True))
-        self._threads[-1].start()
+        thread = threading.Thread(target=run, args=[wait, self._ending], name=f"authapp-{name}", daemon=True)
+        self._threads.append(thread)
+        thread.start()
+
+
+_awake = PerProcess(weakref.WeakValueDictionary[int, _Activity])
+
+
+def _clear_away_earlier_apps(newcomer: _Activity) -> None:
+    """Put to rest the other apps of this process that were dropped, and those under TESTING.
+
+    A test suite makes apps faster than Python collects them, and would use up the database's connections.
+    """
+
+    def others() -> list[_Activity]:
+        return [each for reference in _awake().valuerefs() if (each := reference()) and each is not newcomer]
+
+    if not all(each.is_testing() for each in others()):
+        # Only a collection can tell an app that was dropped from one that still serves.
+        gc.collect()
+    for each in others():
+        if each.is_testing() or each.is_dropped():
+            each.rest(_REST_SECONDS)
+
+
+def _close_unless_needed(
+    pid: int, threads: list[threading.Thread], engine: sa.Engine, redis: RedisGroup | None
+) -> None:
+    """Close the connections, unless they are a parent process's, or a job has yet to end and will close them then."""
+    if pid == os.getpid() and not threads:
+        engine.dispose()
+        if redis:
+            redis.forget_connections()
+
+
+def _attempt(name: str, job: Callable[[], object], *, quietly: bool) -> bool:
+    """Run one round of a job, and return whether it went well."""
+    try:
+        job()
+    except Exception as error:
+        if not quietly:
+            is_fault = not isinstance(error, (*OUTAGES, DatabaseUnusable))
+            logger.warning("The %s job failed: %s", name, describe_outage(error), exc_info=is_fault)
+        return False
+    return True
 
 
 def _try_to_write(services: Services) -> None:

@@ -16,14 +16,17 @@ __all__ = ["sign_in"]
 _AT_CREATION = inspect.signature(create_user).parameters.keys()
 
 
-def sign_in(client: FlaskClient, email: str, **user_fields: Any) -> User:
+def sign_in(client: FlaskClient, email: str | None = None, **user_fields: Any) -> User:
     """Sign a test client in, for `login_required` and `require_sign_in` alike, and return the user.
 
-    The user is created if need be, and given `user_fields`, such as `name` or `roles`. The session is a real one.
+    The user is created if need be, and given `user_fields`, such as `username` or `roles`. One who exists can be named
+    by `username` alone. The session is a real one.
     """
     app = client.application
     with app.app_context():
-        if not (user := get_user(email)):
+        if not (user := get_user(email or user_fields.get("username"))):
+            if email is None:
+                raise ValueError("sign_in needs an email address, or the username of a user who exists.")
             # Given at once, so that a receiver of `user_registered` sees them.
             first = {name: user_fields.pop(name) for name in _AT_CREATION & user_fields.keys()}
             user = create_user(email, **first)

@@ -61,7 +61,8 @@ def is_throwaway(app: Flask) -> bool:
 
 def _temporary_folder(app: Flask) -> str:
     folder = tempfile.mkdtemp(prefix="authapp-")
-    weakref.finalize(app, _remove, folder, os.getpid())
+    # Not with the app itself: the jobs keep its configuration until they have sent its last mail.
+    weakref.finalize(app.config, _remove, folder, os.getpid())
     return folder
 
 
