@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from flask import Flask
@@ -22,7 +22,6 @@ from authapp.embedding.public_url import PublicUrlFinder
 from authapp.infra import resources
 from authapp.web import prefix
 from authapp.web.layout import HOSTS_PATHS
-from authapp.web.lazy_map import LazyMap
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +52,7 @@ class _Dispatcher:
         self._host, self._host_wsgi, self._guest = host, host.wsgi_app, guest
         self._prefix = settings.mount_prefix
         self._static_folders = resources.search_path("static", settings.theme_dir)
-        self._rules = {rule.rule for rule in guest.url_map.iter_rules()}
+        self._rules = set(cast(LazyMap, guest.url_map).patterns)
         self._roots = set(map(_root_of, self._rules))
         self._may_miss_proxy = settings.uses_https and not settings.trusted_proxies
 
