@@ -77,7 +77,7 @@ class _Commands(click.Group):
 
 
 @click.group("authapp", cls=_Commands, context_settings={"help_option_names": _HELP_OPTIONS})
-@click.version_option(package_name="authapp")
+@click.version_option(package_name="authapp", prog_name="authapp")
 def main() -> None:
     """Sign-in and device sessions. Manage the users, the database and the keys.
 
