@@ -13,7 +13,7 @@ from flask.cli import ScriptInfo
 from authapp.cli.output import say
 from authapp.domain import ids
 from authapp.errors import AuthappError, SettingsError, spelling
-from authapp.infra.database.placement import VERSION_TABLE, Placement, tables_in
+from authapp.infra.database.placement import EXTENSION_MARK, VERSION_TABLE, Placement, tables_in
 from authapp.settings import load_settings
 from authapp.settings.env_file import read_env_file
 from authapp.settings.load import spell_for
@@ -60,7 +60,7 @@ def name_in_env(setting: str) -> str:
 
 
 def app_in_this_folder() -> Path | None:
-    """The file in which an app of the working folder makes an `Authapp`, if one of the usual files does."""
+    """A file which shows that the working folder's app uses `Authapp`: one that makes it, or the one that it leaves."""
     paths = itertools.chain.from_iterable(map(Path().glob, _USUAL_FILES))
     for path in itertools.islice(paths, _MAX_FILES):
         with contextlib.suppress(OSError):
@@ -68,14 +68,18 @@ def app_in_this_folder() -> Path | None:
                 with path.open("rb") as file:
                     if _makes_extension(file.read(_MAX_BYTES)):
                         return path
-    return None
+    left_behind = Path("instance", EXTENSION_MARK)
+    return left_behind if os.path.exists(left_behind) else None  # noqa: PTH110
 
 
 def mind_the_app_in_this_folder() -> None:
     """Tell the user of the plain command about `flask authapp`, and refuse to start a second, empty installation."""
     if not (path := app_in_this_folder()):
         return
-    advice = f"{path} uses Authapp. Put `flask` before this command, so that it has the app's settings and receivers."
+    advice = (
+        f"The app here uses Authapp, as {path} shows. "
+        "Put `flask` before this command, so that it has the app's settings and receivers."
+    )
     if _NAME_A_PLACE.isdisjoint({*os.environ, *read_env_file(Path(".env"))}) and _finds_no_tables():
         raise AuthappError(f"{advice} By itself it finds no accounts here, so nothing was done.")
     say(advice, remark=True)

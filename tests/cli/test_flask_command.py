@@ -273,14 +273,18 @@ class TestThePlainCommandInAnAppsFolder:
         Path(".env").write_text("DATABASE_URL=sqlite:///shop.db\n")
         before = set(Path().rglob("*"))
         refused = Terminal({})(*line.split(), exits=1)
-        assert f"{file} uses Authapp. Put `flask` before this command" in refused.stderr
+        assert f"as {file} shows. Put `flask` before this command" in refused.stderr
         assert set(Path().rglob("*")) == before
 
     def test_it_goes_on_with_a_remark_where_there_are_accounts_or_a_place_is_named(self):
         Path("app.py").write_text(APP)
         Terminal({"AUTHAPP_DATA_DIR": "instance"})("users", "create", EMAIL, "--no-password")
         listed = Terminal({})("users", "list")
-        assert EMAIL in listed.stdout and "app.py uses Authapp" in listed.stderr
+        assert EMAIL in listed.stdout and "as app.py shows" in listed.stderr
+
+    def test_an_app_whose_code_is_elsewhere_is_told_by_its_instance_folder(self, make_app):
+        FlaskTerminal(make_app(DATA_DIR="instance", DATABASE_URL="sqlite:///accounts.db"))("stats")
+        assert "Put `flask` before this command" in Terminal({})("users", "list", exits=1).stderr
 
     def test_new_secrets_do_not_take_the_apps_own_names(self):
         Path("app.py").write_text(APP)

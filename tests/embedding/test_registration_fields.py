@@ -125,6 +125,11 @@ def test_a_refusal_about_the_field_is_shown_as_text_and_so_is_its_value(make_app
     assert '<input value="&#34;&gt;&lt;b&gt;">' in page
 
 
+def test_the_templates_links_follow_the_apps_prefix(make_app):
+    page = make_app().app.test_client().get("/account/register", base_url="http://localhost/shop")
+    assert 'href="/shop/terms"' in page.text
+
+
 def test_the_value_is_stored_before_the_email_address_is_confirmed(make_app):
     host = make_app(REQUIRE_EMAIL_VERIFICATION=True)
     assert [outcome(Device(host.app).register(terms=True)) for _ in range(2)] == [202, 202]

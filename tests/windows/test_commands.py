@@ -44,6 +44,7 @@ TOUR = [
     (f"users disable {EMAIL}", "Disabled"),
     (f"users enable {EMAIL}", "Enabled"),
     (f"users reset-mfa {EMAIL}", "has no second factor"),
+    (f"users username {EMAIL}", "has no username"),
     ("users invite bob@example.com", "bob@example.com"),
     ("users uninvite bob@example.com", "Withdrew"),
     ("users import users.csv", "Imported 2 users"),
@@ -157,3 +158,11 @@ def test_the_line_for_a_new_signing_key_works_in_the_env_file(windows, folder):
     keys = "import authapp; print(authapp.create_app().test_client().get('/.well-known/jwks.json').text)"
     assert "Ed25519" in windows.python("-c", keys)
     assert "already exists" in windows.authapp("keys", "generate", "signing.pem", exits=1)
+
+
+@pytest.mark.long
+def test_flask_authapp_writes_utf_8_too(windows, folder):
+    (folder / "shop.py").write_text("import authapp, flask\nauthapp.Authapp(app := flask.Flask(__name__))\n")
+    flask = ("-m", "flask", "--app", "shop", "authapp", "users")
+    windows.python(*flask, "create", EMAIL, "--name", "李 Łucja", stdin="пароль из трёх слов\n")
+    assert "李 Łucja" in windows.python(*flask, "list")
