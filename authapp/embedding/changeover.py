@@ -64,7 +64,7 @@ def _accounts_of(app: Flask, sources: Sources, readings: list[Sources]) -> Itera
         with contextlib.suppress(SettingsError):
             folders.append(read_setting("DATA_DIR", reading))
             if (url := read_setting("DATABASE_URL", reading)) and _has_tables(url, reading):
-                yield Accounts(name_of(sa.make_url(url)), folders[-1])
+                yield Accounts(name_of(placement.parsed_url(url)), folders[-1])
     if not sources.has_full("DATA_DIR"):
         folders += placement.data_dirs_of(Path(app.instance_path))
     yield from filter(None, map(placement.accounts_of, folders))
@@ -83,7 +83,9 @@ def _has_tables(url: str, reading: Sources) -> bool:
     if not any(mentions(place, "JWT_REFRESH_SECRET") for place in reading.bare):
         return False
     with contextlib.suppress(sa.exc.SQLAlchemyError):
-        engine = sa.create_engine(url, poolclass=sa.NullPool, connect_args={"connect_timeout": 5})
+        engine = sa.create_engine(
+            placement.parsed_url(url), poolclass=sa.NullPool, connect_args={"connect_timeout": 5}
+        )
         with engine.connect() as connection:
             return bool(placement.Catalogue.read(connection).installations)
     return False
@@ -91,7 +93,7 @@ def _has_tables(url: str, reading: Sources) -> bool:
 
 def _database_named(sources: Sources, data_dir: Path) -> str:
     url = read_setting("DATABASE_URL", sources)
-    return name_of(sa.make_url(url)) if url else str(data_dir / "authapp.db")
+    return name_of(placement.parsed_url(url)) if url else str(data_dir / "authapp.db")
 
 
 def _places_to_set(earlier: Accounts, sources: Sources, data_dir: Path) -> Iterator[str]:

@@ -113,15 +113,7 @@ class Placement:
     @property
     def named_url(self) -> sa.URL:
         """DATABASE_URL as it was given. `url` is the one to connect to."""
-        try:
-            url = sa.make_url(self.settings.database_url)
-            if not self.settings.uses_sqlite:
-                url.get_dialect()().create_connect_args(url)
-        except (ValueError, sa.exc.ArgumentError):
-            raise SettingsError(
-                "DATABASE_URL must be like postgresql://user:password@host:5432/name."
-            ) from None
-        return url
+        return parsed_url(self.settings.database_url)
 
     @property
     def named_file(self) -> Path:
@@ -280,6 +272,17 @@ def _add_line(path: Path, line: str) -> None:
             ensure_private_file(path).open("a", encoding="utf-8", errors="replace") as file,
         ):
             file.write(f"{line}\n")
+
+
+def parsed_url(text: str) -> sa.URL:
+    """DATABASE_URL as an object, or a SettingsError if SQLAlchemy cannot use it."""
+    try:
+        url = sa.make_url(text)
+        if url.get_backend_name() != "sqlite":
+            url.get_dialect()().create_connect_args(url)
+    except (ValueError, sa.exc.ArgumentError):
+        raise SettingsError("DATABASE_URL must be like postgresql://user:password@host:5432/name.") from None
+    return url
 
 
 def name_of(url: sa.URL) -> str:
