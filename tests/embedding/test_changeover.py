@@ -158,7 +158,7 @@ def test_an_app_that_moves_to_postgresql_is_told_where_its_accounts_are(project,
 
 
 def test_a_trial_in_a_temporary_folder_leaves_the_project_alone(project, monkeypatch, tmp_path):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "temporary"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "temporary"))
     registered(project.extended(AUTHAPP_DATA_DIR=tmp_path / "temporary" / "data"))
     assert not project.instance.exists()
 

@@ -6,7 +6,6 @@ Nothing here moves tables that exist. docs/databases.md gives the rules.
 import contextlib
 import os
 import sqlite3
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -244,10 +243,9 @@ def leads_to_tables(file: Path) -> bool:
 
 
 def _is_temporary(folder: Path) -> bool:
-    try:
-        return folder.resolve().is_relative_to(Path(tempfile.gettempdir()).resolve())
-    except OSError:
-        return False
+    # Not tempfile.gettempdir, which would settle the choice for the whole process.
+    root = next(filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "/tmp")  # noqa: S108
+    return Path(os.path.realpath(folder)).is_relative_to(os.path.realpath(root))
 
 
 def _file_beside(named: Path) -> Path:
