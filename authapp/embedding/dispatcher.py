@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from flask import Flask
@@ -22,6 +22,7 @@ from authapp.embedding.public_url import PublicUrlFinder
 from authapp.infra import resources
 from authapp.web import prefix
 from authapp.web.layout import HOSTS_PATHS
+from authapp.web.lazy_map import LazyMap
 
 logger = logging.getLogger(__name__)
 
