@@ -144,6 +144,13 @@ def test_a_refused_form_keeps_its_status_and_the_app_never_sees_it(shop):
     assert "tiny-pw" not in repr(seen) and EMAIL not in repr(seen)
 
 
+def test_the_apps_own_registration_field_is_in_the_layout_too(shop):
+    field = '<input name="terms" value="{{ fields.terms }}">'
+    shop.app.jinja_loader.mapping["authapp/registration_fields.html"] = field
+    page = shop.device().submit("/account/register", email=EMAIL, password="tiny-pw", terms="yes")
+    assert in_layout(page) and page.text.count('<input name="terms" value="yes">') == 1
+
+
 def test_users_text_is_no_template(shop):
     page = shop.device().submit("/account/login", email="{{ 6 * 7 }}<b>\\1{% raw %}", password="x")
     assert in_layout(page) and 'value="{{ 6 * 7 }}&lt;b&gt;\\1{% raw %}"' in page.text
