@@ -21,6 +21,7 @@ from authapp.methods.providers.visits import client_of
 from authapp.web.layout import IN_LAYOUT, problem_with_layout
 from tests.providers.steps import CONFIRM, LINK, entered, links_of
 from tests.support.authenticator import with_passkey
+from tests.support.backends import both_backends
 from tests.support.devices import EMAIL, PASSWORD
 from tests.support.layouts import Shop
 from tests.support.provider import StandIn, visit
@@ -107,6 +108,7 @@ def test_the_layouts_csrf_token_works_in_the_app(shop):
     assert device.submit("/order").status_code == 400
 
 
+@both_backends
 def test_the_navigation_follows_who_is_signed_in(shop):
     device = shop.device()
     assert who(device.page("/account/register")) == "Enter"
