@@ -25,7 +25,7 @@ from tests.importer.test_other_systems import EXPORTS
 from tests.support.backends import both_backends
 from tests.support.devices import PASSWORD, outcome
 from tests.support.mariadb import MariaDb
-from tests.support.servers import free_port
+from tests.support.servers import ROOT, free_port
 from tests.support.site import token_in
 
 HASHES = {
@@ -406,7 +406,7 @@ def test_rows_are_named_by_their_key_or_else_by_what_tells_them_apart(old, bring
     assert named == [["site=a n=1", r"site=a\x1b n=2"], ["id=1", "id=2"], ["email=NULL", "email=oops"]]
 
 
-def test_rows_with_no_email_address_are_added_once_they_are_mended(authapp, site, old, bring):
+def test_rows_with_no_email_address_are_added_once_they_are_mended(make_site, old, bring):
     old.blog()
     old.run("UPDATE user SET email = NULL WHERE id = 1", "UPDATE user SET email = ' ' WHERE id = 2")
     printed = bring("user", exits=1).stderr
@@ -415,9 +415,10 @@ def test_rows_with_no_email_address_are_added_once_they_are_mended(authapp, site
     assert "user-17@no-email.test" in printed
     assert bring("user", "--skip-bad-rows", exits=5).stdout == "Imported 1 user.\nBad rows skipped: 2\n"
 
-    old.run("UPDATE user SET email = 'user-' || id || '@no-email.test' WHERE trim(coalesce(email, '')) = ''")
-    assert bring("user").stdout == "Imported 2 users.\nAlready there, and left alone: 1\n"
-    device = site.signed_in("user-1@no-email.test")
+    old.run(re.search("```sql\n(UPDATE .*)", (ROOT / "docs/moving-users.md").read_text())[1])
+    assert bring("user", USERNAMES=True).stdout == "Imported 2 users.\nAlready there, and left alone: 1\n"
+    site = make_site(USERNAMES=True)
+    device = site.signed_in("ada")
     assert outcome(device.call("POST", "/auth/email", {"email": "ada@example.com"})) == 202
     (message,) = [each for each in site.take_mail() if each["To"] == "ada@example.com"]
     assert outcome(device.call("POST", "/auth/email/confirm", {"token": token_in(message)})) == 204
