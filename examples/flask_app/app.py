@@ -1,4 +1,4 @@
-"""A Flask app that mounts authapp and guards its own views.
+"""A Flask app that guards its own JSON views with authapp.
 
 flask --app examples/flask_app/app.py run --port 8000
 """
@@ -10,7 +10,7 @@ from flask import Flask, Response
 import authapp
 
 app = Flask(__name__)
-authapp.mount(app)
+authapp.Authapp(app)
 
 
 @app.get("/")

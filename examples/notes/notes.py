@@ -10,6 +10,7 @@ from flask_sqlalchemy import SQLAlchemy
 import authapp
 from authapp import current_user, login_required
 
+auth = authapp.Authapp()
 db = SQLAlchemy()
 pages = Blueprint("pages", __name__)
 
@@ -63,13 +64,12 @@ def forget(sender: Flask, user: authapp.User, **extra: object) -> None:
 
 def create_app(folder: str | None = None) -> Flask:
     app = Flask(__name__, instance_path=folder)
-    app.config["SQLALCHEMY_DATABASE_URI"] = "sqlite:///notes.db"
+    app.config.update(SQLALCHEMY_DATABASE_URI="sqlite:///notes.db", AUTHAPP_APP_NAME="Notes")
     app.register_blueprint(pages)
     db.init_app(app)
     with app.app_context():
         db.create_all()
 
-    # The accounts stay beside the notes, whatever database the environment names.
-    authapp.mount(app, {"APP_NAME": "Notes", "DATA_DIR": app.instance_path, "DATABASE_URL": ""})
+    auth.init_app(app)
     authapp.signals.user_deleted.connect(forget, app)
     return app

@@ -63,7 +63,7 @@ def test_the_guide(tmp_path):
     guide = Guide("flask-app.md")
     guide.write_files(tmp_path)
 
-    with flask_server(guide.command("flask --app"), tmp_path) as server:
+    with flask_server(guide.command("run --port"), tmp_path) as server:
         assert "Sign in" in requests.get(server.url).text
         client, page = registered_from(f"{server.url}/profile")
         assert f"Hello, {READER}" in page.text
@@ -74,7 +74,7 @@ def test_the_guide(tmp_path):
         assert "Users so far: 1" in client.get(f"{server.url}/reports").text
 
     assert "1 passed" in run(guide.commands[-1], tmp_path)
-    assert "ada@" not in run("authapp users list", tmp_path)
+    assert "ada@" not in run("flask --app app authapp users list", tmp_path)
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_make_notes(tmp_path, notes_folder):
     with Node(tmp_path, {"BCRYPT_ROUNDS": 4}, command) as server:
         client, page = registered_from(f"{server.url}/notes")
         assert "Buy milk" in client.post(page.url, {"text": "Buy milk"}).text
-        run(re.search(r"authapp users roles.*", (notes_folder / "README.md").read_text())[0], notes_folder)
+        run(re.search(r"flask .* users roles.*", (notes_folder / "README.md").read_text())[0], notes_folder)
         assert f"{READER}: 1" in client.get(f"{server.url}/writers").text
         # make does not pass an interrupt on.
         server.kill()
