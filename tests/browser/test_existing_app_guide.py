@@ -117,7 +117,7 @@ def fill(url):
 @pytest.fixture
 def blog(backend, request, tmp_path):
     """The blog after its move, with all that it held before."""
-    variables = {"SECRET_KEY": "the app's own", "AUTHAPP_BCRYPT_ROUNDS": 4}
+    variables = {"FLASK_APP": "app", "SECRET_KEY": "the app's own", "AUTHAPP_BCRYPT_ROUNDS": 4}
     if backend == "postgres":
         url = request.getfixturevalue("postgres").new_database()
         variables["DATABASE_URL"] = url.replace("postgresql://", "postgresql+psycopg://")
@@ -181,7 +181,7 @@ def test_the_blogs_users_move_in_and_new_ones_come_and_go(blog, browsers):
     page.get_by_role("button", name="Publicar").click()
     expect(page.get_by_role("article")).to_contain_text(["By ada"])
 
-    blog.run("flask authapp users rename ada@example.com lovelace")
+    blog.run("flask authapp users username ada@example.com lovelace")
     page.goto(f"{blog.url}/people/lovelace")
     expect(page.get_by_role("article")).to_contain_text(["By ada"])
 
