@@ -169,7 +169,7 @@ def test_the_blogs_users_move_in_and_new_ones_come_and_go(blog, browsers):
     page.locator(".navbar").get_by_role("link", name="ivan").click()
     expect(page.get_by_role("heading", name="Your devices")).to_be_visible()
     page.get_by_role("button", name="Cerrar sesión").click()
-    expect(page.get_by_role("heading", name="Últimas entradas")).to_be_visible()
+    expect(page.get_by_role("status")).to_have_text("You are signed out.")
 
     page.goto(f"{blog.url}/auth/register")
     page.locator("[name=username]").fill("ada")

@@ -22,7 +22,8 @@ def test_the_example_guards_its_views_and_manages_sessions(site, settings, tmp_p
         port,
     ]
 
-    with Node(tmp_path, {**settings, "PORT": port}, command) as node:
+    prefixed = {f"AUTHAPP_{name}": value for name, value in settings.items()}
+    with Node(tmp_path, {**prefixed, "PORT": port}, command) as node:
         ada, script, support = (RemoteDevice(node.url) for _ in range(3))
         assert "Your devices" in ada.send("GET", "/").text
         assert outcome(ada.call("GET", "/api/me")) == (401, "access_token_missing")
