@@ -8,6 +8,7 @@ from jinja2 import DictLoader
 TEMPLATES = {
     "public.html": "<!doctype html><title>Notes</title><h1>Welcome</h1>",
     "private.html": "<!doctype html><title>Notes</title><h1>Hello, {{ current_user.name }}</h1>",
+    "account.html": "<!doctype html><title>Notes</title><h1>Hello, {{ current_account.name }}</h1>",
 }
 
 

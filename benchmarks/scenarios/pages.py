@@ -8,7 +8,6 @@ from benchmarks.harness.clients import CONNECTIONS, Client, Repeater, dealt, htt
 from benchmarks.harness.comparison import Comparison
 from benchmarks.harness.errors import BenchmarkError
 from benchmarks.harness.options import Options
-from benchmarks.harness.product import Installation
 from benchmarks.harness.report import progress
 from benchmarks.harness.rounds import Contender, Schedule, run_rounds
 from benchmarks.harness.web_server import WebServer
@@ -18,6 +17,7 @@ FULL, QUICK = Schedule(rounds=11, seconds=0.4), Schedule(rounds=1, seconds=0.3)
 VISITORS = 8 * CONNECTIONS
 NAME = "Ada"
 LEAST_TO_FLASK_LOGIN = 2
+LEAST_WITH_THE_APPS_USER = 0.8
 # The same cost, as nearly as rounds can show it.
 LEAST_TO_THE_APP_ALONE = 0.95
 
@@ -35,22 +35,26 @@ class Reader(Repeater):
 
 
 def run(bench: Bench, options: Options) -> list[str]:
-    progress("starting the three apps")
-    product = Installation.on_postgres(bench, "mounted")
-    mounted = Site(bench, "benchmarks.peers.mounted_site", dict(product.settings))
+    progress("starting the four apps")
+    with_loader = Site.install(bench, "user_loader")
+    with_loader.settings.update({f"AUTHAPP_{name}": value for name, value in with_loader.settings.items()})
+    with_loader.seed(0)
+    # Flask-SQLAlchemy costs every page something, and the app alone does not have it.
+    mounted = Site(bench, "benchmarks.peers.mounted_site", with_loader.settings)
     flask_login, alone = Site.install(bench, "flask_login"), Site.install(bench, "host")
     theirs = [f"session={cookie}" for cookie in flask_login.seed(VISITORS, NAME)]
     comparisons = []
     for workers, worker_options in (("threaded workers", ()), ("sync workers", SYNC_WORKERS)):
-        servers = [site.serve(worker_options) for site in (mounted, flask_login, alone)]
+        servers = [site.serve(worker_options) for site in (with_loader, mounted, flask_login, alone)]
         comparisons += _comparisons(workers, *servers, theirs, keep_alive=not worker_options)
-    contenders = [contender for comparison in comparisons for contender in comparison.contenders]
+    contenders = list(dict.fromkeys(each for comparison in comparisons for each in comparison.contenders))
     run_rounds(contenders, QUICK if options.quick else FULL)
     return [text for comparison in comparisons for text in (comparison.rates(), comparison.ratios())]
 
 
 def _comparisons(
     workers: str,
+    with_loader: WebServer,
     mounted: WebServer,
     flask_login: WebServer,
     alone: WebServer,
@@ -58,13 +62,18 @@ def _comparisons(
     *,
     keep_alive: bool,
 ) -> list[Comparison]:
-    ours = [_signed_in(mounted) for _ in range(VISITORS)]
-    private = Contender("authapp", mounted, _readers("/private", ours, f"Hello, {NAME}"), keep_alive)
+    ours = [_signed_in(with_loader) for _ in range(VISITORS)]
+    for cookie in ours:
+        # The user loader makes each row at the first visit.
+        with_loader.call("GET", "/member", None, {"Cookie": cookie}).accepted()
+    member = Contender("authapp", with_loader, _readers("/member", ours, f"Hello, {NAME}"), keep_alive)
+    private = Contender("authapp", with_loader, _readers("/private", ours, f"Hello, {NAME}"), keep_alive)
     rival = Contender("Flask-Login", flask_login, _readers("/private", theirs, f"Hello, {NAME}"), keep_alive)
     public = Contender("with authapp", mounted, _readers("/public", ours, "Welcome"), keep_alive)
     bare = Contender("without authapp", alone, _readers("/public", ours, "Welcome"), keep_alive)
     return [
         Comparison(f"a guarded page, {workers}", [private], [([rival], LEAST_TO_FLASK_LOGIN)]),
+        Comparison(f"a page that reads the app's own user, {workers}", [member], [([rival], LEAST_WITH_THE_APPS_USER)]),
         Comparison(f"a public page, {workers}", [public], [([bare], LEAST_TO_THE_APP_ALONE)]),
     ]
 
