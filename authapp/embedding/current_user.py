@@ -18,7 +18,7 @@ from authapp.domain.users import User
 from authapp.errors import Refusal
 from authapp.infra.clock import as_datetime
 from authapp.page_session import guard
-from authapp.page_session.identity import SignedIn, user_of
+from authapp.page_session.identity import SignedIn, profile_of, user_of
 from authapp.web.context import installation, ready_services
 
 logger = logging.getLogger(__name__)
@@ -251,7 +251,7 @@ def _loader() -> Callable[[public_user.User], object] | None:
 
 def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> object:
     with ready_services() as services:
-        if not (stored := user_of(services, person)):
+        if not (stored := profile_of(services, person)):
             raise Refusal("session_revoked")
     account = public_user.public_user(stored)
     try:

@@ -308,4 +308,4 @@ def follow_change(_sender: object, user: User, **_more: object) -> None:
     for person in check.found.values() if check else ():
         if person and person.identity.user_id == user.id:
             person.identity = replace(person.identity, email=user.email)
-            person.name, person.user = user.name, None
+            person.name, person.user, person.token = user.name, None, None

@@ -13,7 +13,7 @@ from werkzeug import Response
 from authapp.binding.checks import admits_to_page
 from authapp.domain import users
 from authapp.domain.tokens.access import Identity
-from authapp.domain.users import User
+from authapp.domain.users import Profile, User
 from authapp.errors import Refusal
 from authapp.flows.core import Services
 from authapp.flows.sessions import browser_cookies, grants
@@ -30,6 +30,8 @@ class SignedIn:
     name: str | None
     # Set once the database has been asked.
     user: User | None = None
+    # Set while Redis vouches that the user has not changed since this token was issued.
+    token: page_tokens.PageToken | None = None
 
 
 def find_signed_in(
@@ -64,7 +66,7 @@ def _by_page_tokens(services: Services, unverified: list[str]) -> list[SignedIn]
     tokens = [token for text in unverified if (token := services.page_tokens.verify(text, now))]
     for token in sorted(tokens, key=lambda token: -token.issued_at):
         if services.blacklist and page_tokens.is_vouched_for(services.blacklist, token.identity):
-            found.append(SignedIn(token.identity, token.name))
+            found.append(SignedIn(token.identity, token.name, token=token))
         elif person := from_database(services, token.identity):
             found.append(person)
     return found
@@ -91,6 +93,16 @@ def user_of(services: Services, person: SignedIn) -> User | None:
         with services.database.read() as connection:
             person.user = users.by_id(connection, person.identity.user_id)
     return person.user if person.user and person.user.is_active else None
+
+
+def profile_of(services: Services, person: SignedIn) -> Profile | None:
+    """As `user_of`, but read once for a page token that Redis vouches for. It saves a third of a user loader's page."""
+    token = person.token
+    if person.user or not token:
+        return user_of(services, person)
+    if not token.profile and (user := user_of(services, person)):
+        token.profile = replace(user, password_hash=None)
+    return token.profile
 
 
 def with_latest_sign_in(installation: Installation, environ: WSGIEnvironment, person: SignedIn) -> Identity:

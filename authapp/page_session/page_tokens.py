@@ -27,6 +27,7 @@ from authapp.domain.users import Profile
 from authapp.infra import clock, vault
 from authapp.infra.clock import MAX_SKEW
 from authapp.infra.database.connections import upsert
+from authapp.infra.database.hot_statement import HotStatement
 from authapp.settings import Settings
 
 _TYPE = "page+jwt"
@@ -39,9 +40,11 @@ _USER_OF_LIVE_SESSION = (
     .where(sessions.table.c.id == sa.bindparam("session_id"), sessions.table.c.end_reason.is_(None))
     .where(users.table.c.is_active)
 )
+# Without Redis, every guarded page runs it.
+_HOT_USER_OF_LIVE_SESSION = HotStatement(_USER_OF_LIVE_SESSION)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class PageToken:
     """A page token whose signature is right."""
 
@@ -50,6 +53,8 @@ class PageToken:
     name: str | None
     issued_at: float
     expires_at: float
+    # Its user's other fields, once they have been read. They are as true as `name`, for the same reason.
+    profile: Profile | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,9 +128,13 @@ def _derive(key: SigningKey, purpose: str) -> SigningKey:
 
 def user_of_live_session(connection: sa.Connection, session_id: str, at: float | None) -> users.User | None:
     """The active user of a session that has not ended. Pass no `at` if a good token shows that it has not expired."""
-    query = _USER_OF_LIVE_SESSION if at is None else _USER_OF_LIVE_SESSION.where(sessions.is_live(at))
-    row = connection.execute(query, {"session_id": session_id}).first()
-    return users.from_row(row) if row else None
+    wanted = {"session_id": session_id}
+    rows = (
+        _HOT_USER_OF_LIVE_SESSION.run(connection, wanted)
+        if at is None
+        else connection.execute(_USER_OF_LIVE_SESSION.where(sessions.is_live(at)), wanted).all()
+    )
+    return users.from_row(rows[0]) if rows else None
 
 
 def is_vouched_for(blacklist: Blacklist, identity: Identity) -> bool:

@@ -73,7 +73,11 @@ def _comparisons(
     bare = Contender("without authapp", alone, _readers("/public", ours, "Welcome"), keep_alive)
     return [
         Comparison(f"a guarded page, {workers}", [private], [([rival], LEAST_TO_FLASK_LOGIN)]),
-        Comparison(f"a page that reads the app's own user, {workers}", [member], [([rival], LEAST_WITH_THE_APPS_USER)]),
+        Comparison(
+            f"a page that reads the app's own user, {workers}",
+            [member],
+            [([rival], LEAST_WITH_THE_APPS_USER)],
+        ),
         Comparison(f"a public page, {workers}", [public], [([bare], LEAST_TO_THE_APP_ALONE)]),
     ]
 

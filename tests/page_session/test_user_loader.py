@@ -21,7 +21,7 @@ import authapp
 from authapp import current_account, current_user, login_required
 from authapp.testing import sign_in
 from tests.page_session.conftest import code_under
-from tests.support.backends import both_backends, sqlite_unless_marked  # noqa: F401
+from tests.support.backends import both_backends, postgres_only, sqlite_unless_marked  # noqa: F401
 
 ADA, BOB = "ada@example.com", "bob@example.com"
 NAVIGATION = "{{ current_user.email if current_user.is_authenticated else 'Sign in' }}"
@@ -81,12 +81,12 @@ class Blog:
 def make_blog(settings, clock, tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def make(*bases, with_authapp=True):
+        def make(*bases, with_authapp=True, **more):
             blog = Blog(tmp_path / f"blog-{with_authapp}.db", *bases)
             with blog.app.app_context():
                 stack.callback(blog.db.engine.dispose)
             if with_authapp:
-                given = {**settings, "BACKGROUND_JOBS": "off"}
+                given = {**settings, "BACKGROUND_JOBS": "off", **more}
                 blog.app.config.update({f"AUTHAPP_{name}": value for name, value in given.items()})
                 blog.auth = authapp.Authapp(blog.app)
                 blog.auth.user_loader(blog.load)
@@ -205,6 +205,34 @@ def test_one_load_serves_the_hooks_the_view_and_the_template(blog, guard):
         assert [client.get("/view").text for _ in range(2)] == [f"1 {ADA}"] * 2
         assert blog.loads == [authapp.get_user(ADA)] * 2
     assert (type(blog.loads[0]), blog.loads[0].external_id) == (authapp.User, "7")
+
+
+@postgres_only
+def test_with_redis_the_account_is_read_once_and_again_after_any_change(blog, monkeypatch):
+    blog.view(lambda: current_user.email)
+    blog.view(lambda: authapp.update_user(ADA, external_id="7") and current_user.email, "/change")
+    client = blog.browser(ADA, claims={"plan": "free"})
+    client.get("/view")
+    blog.loads[0].claims["plan"] = "changed by the loader"
+    with monkeypatch.context() as patch:
+        patch.setattr(blog.app.extensions["authapp"].services.database, "read", None)
+        assert client.get("/view").text == ADA
+    client.get("/change")
+    with blog.app.app_context():
+        authapp.update_user(ADA, roles=["editor"])
+    client.get("/view")
+    assert [(each.claims, each.external_id, each.roles) for each in blog.loads[1:]] == [
+        ({"plan": "free"}, None, ()),
+        ({"plan": "free"}, "7", ()),
+        ({"plan": "free"}, "7", ("editor",)),
+    ]
+
+
+def test_the_loader_is_told_the_username(make_blog):
+    blog = make_blog(USERNAMES=True)
+    blog.view(lambda: [current_user.id, current_account.username])
+    assert blog.browser(ADA, username="Ada").get("/view").json == [1, "Ada"]
+    assert blog.loads[0].username == "Ada"
 
 
 def test_with_one_users_cookie_and_anothers_token_the_view_gets_its_guards(blog):
