@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any, SupportsIndex
 
-from flask import Flask, current_app, g, has_request_context
+from flask import Flask, appcontext_tearing_down, before_render_template, current_app, g, has_request_context
 
 from authapp.domain import public_user
 from authapp.domain.users import User
@@ -228,11 +228,12 @@ def _own_user() -> Any:
     loaded: _Loaded | None = g.get(_LOADED)
     if loaded and loaded.check is check and loaded.account_id == account_id:
         return loaded.user
-    if not (loader := _loader()) or _is_loading.get():
+    loader = installation().services.host_app.callbacks.user_loader
+    if not loader or _is_loading.get():
         return current_account
     # While anything holds the last object, SQLAlchemy would hand it out again as it was.
     del loaded
-    forget_own_user()
+    _forget_own_user()
     token = _is_loading.set(True)
     try:
         user = _load(loader, person)
@@ -243,10 +244,6 @@ def _own_user() -> Any:
         _is_loading.reset(token)
     setattr(g, _LOADED, _Loaded(user, check, account_id))
     return user
-
-
-def _loader() -> Callable[[public_user.User], object] | None:
-    return installation().services.host_app.callbacks.user_loader
 
 
 def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> object:
@@ -275,9 +272,15 @@ def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> obj
     return user
 
 
-def displace_flask_login(app: Flask, context: dict[str, Any], **_more: object) -> None:
-    """Receive `before_render_template`. A LoginManager that is left in an app hides our `current_user` with its own."""
-    if not (hasattr(app, "login_manager") and "current_user" in context and _loader()):
+def prepare_for_loader(app: Flask) -> None:
+    """Connect the receivers that only an app with a user loader needs. They cost each page a little."""
+    before_render_template.connect(_displace_flask_login, app)
+    appcontext_tearing_down.connect(_forget_own_user, app)
+
+
+def _displace_flask_login(app: Flask, context: dict[str, Any], **_more: object) -> None:
+    """Give a template our `current_user`, where a LoginManager that is left in the app has hidden it with its own."""
+    if not (hasattr(app, "login_manager") and "current_user" in context):
         return
     # Any other value was given by the view.
     if (flask_login := sys.modules.get("flask_login")) and flask_login.current_user == context[
@@ -286,6 +289,6 @@ def displace_flask_login(app: Flask, context: dict[str, Any], **_more: object) -
         context["current_user"] = current_user
 
 
-def forget_own_user(_error: object = None) -> None:
+def _forget_own_user(_app: object = None, **_more: object) -> None:
     """Drop the loader's object as the app context ends. A streamed response enters the same context again."""
     g.pop(_LOADED, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from flask import Flask
 
@@ -9,6 +10,7 @@ from authapp.cli import loading
 from authapp.domain.announcements import Callbacks
 from authapp.domain.public_user import User
 from authapp.embedding.changeover import refuse_to_leave_accounts
+from authapp.embedding.current_user import prepare_for_loader
 from authapp.embedding.mounting import mount_with
 from authapp.settings.host_app import sources_of
 
@@ -21,6 +23,7 @@ class Authapp:
 
     def __init__(self, app: Flask | None = None) -> None:
         self._callbacks = Callbacks()
+        self._apps: WeakSet[Flask] = WeakSet()
         if app is not None:
             self.init_app(app)
 
@@ -31,10 +34,15 @@ class Authapp:
             refuse_to_leave_accounts(app, sources)
             mount_with(app, sources)
         app.extensions["authapp"].services.host_app.callbacks = self._callbacks
+        self._apps.add(app)
+        if self._callbacks.user_loader:
+            prepare_for_loader(app)
 
     def user_loader(self, function: Loader) -> Loader:
         """Have `current_user` be what `function(account)` returns: the app's own object for that `User`."""
         self._callbacks.user_loader = function
+        for app in self._apps:
+            prepare_for_loader(app)
         return function
 
     def before_registration(self, function: Check) -> Check:

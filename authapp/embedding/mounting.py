@@ -6,18 +6,13 @@ extension, templates, hooks, error handlers or headers.
 
 from collections.abc import Mapping
 
-from flask import Flask, before_render_template, has_request_context, request_finished
+from flask import Flask, has_request_context, request_finished
 from jinja2 import Environment
 
 from authapp.app import build_app
 from authapp.cli import add_to, loading
 from authapp.embedding import dispatcher
-from authapp.embedding.current_user import (
-    current_account,
-    current_user,
-    displace_flask_login,
-    forget_own_user,
-)
+from authapp.embedding.current_user import current_account, current_user
 from authapp.errors import Refusal
 from authapp.page_session import guard, redirects
 from authapp.settings.sources import Sources
@@ -47,10 +42,8 @@ def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> N
     _add_template_globals(app)
     add_to(app, guest)
     user_updated.connect(guard.follow_change, app)
-    before_render_template.connect(displace_flask_login, app)
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)
-    app.teardown_appcontext(forget_own_user)
     layout.attach(app, guest)
     dispatcher.attach(app, guest)
 

@@ -81,15 +81,17 @@ class Blog:
 def make_blog(settings, clock, tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def make(*bases, with_authapp=True, **more):
+        def make(*bases, with_authapp=True, has_loader=True, **more):
             blog = Blog(tmp_path / f"blog-{with_authapp}.db", *bases)
             with blog.app.app_context():
                 stack.callback(blog.db.engine.dispose)
             if with_authapp:
                 given = {**settings, "BACKGROUND_JOBS": "off", **more}
                 blog.app.config.update({f"AUTHAPP_{name}": value for name, value in given.items()})
-                blog.auth = authapp.Authapp(blog.app)
-                blog.auth.user_loader(blog.load)
+                blog.auth = authapp.Authapp()
+                if has_loader:
+                    blog.auth.user_loader(blog.load)
+                blog.auth.init_app(blog.app)
                 installation = blog.app.extensions["authapp"]
                 stack.callback(installation.services.database.engine.dispose)
                 stack.callback(installation.runtime.stop)
@@ -159,9 +161,11 @@ def test_a_visitor_is_as_without_a_loader(blog):
 
 
 @pytest.mark.parametrize("has_loader", [True, False])
-def test_a_login_manager_that_is_left_keeps_the_templates_name_only_without_a_loader(blog, has_loader):
+def test_a_login_manager_that_is_left_keeps_the_templates_name_only_without_a_loader(make_blog, has_loader):
+    blog = make_blog(has_loader=False)
     flask_login.LoginManager(blog.app).user_loader(lambda id: None)
-    blog.auth.user_loader(blog.load if has_loader else None)
+    if has_loader:
+        blog.auth.user_loader(blog.load)
 
     def view():
         given = render_template_string("{{ current_user }}", current_user="the view's")
