@@ -81,6 +81,8 @@ _STYLESHEETS = ("authapp.css", "authapp-layout.css", "authapp-theme.css")
 # authapp-layout.js sets the first. Without JavaScript, only Bootstrap's is known.
 _HAS_SCHEME = r"&[data-scheme=\1], [data-bs-theme=\1] &:not([data-scheme])"
 _LOG_EVERY_SECONDS = 60
+# A URL in `next` may have a `next` of its own, which is encoded once more.
+_MOST_ENCODINGS = 3
 # A layout that shows `title` keeps its own title block, and any other gets it as that block.
 _TEMPLATE = (
     "{%% extends authapp_layout %%}{%% block %s %%}{{ authapp_word }}{%% endblock %%}"
@@ -174,7 +176,8 @@ class _Layout:
     def _note_page(self, _guest: Flask, template: jinja2.Template, context: dict[str, Any]) -> None:
         """Receive `template_rendered`, and draw the page again without our frame if it may go into the layout."""
         environ = request.environ
-        environ[_FRAGMENT], environ[_HIDES_URL] = None, bool(request.args.keys() - _HARMLESS_PARAMETERS)
+        may_hold_secret = bool(request.args.keys() - _HARMLESS_PARAMETERS)
+        environ[_FRAGMENT], environ[_HIDES_URL] = None, may_hold_secret and not _may_lead_to_sign_out()
         if not _may_go_in_layout(template.name, context):
             return
         try:
@@ -276,6 +279,14 @@ def _may_go_in_layout(template: str | None, context: dict[str, Any]) -> bool:
     if template == "error.html":
         return request.method == "GET" and context["refusal"].status < 500
     return template == listed
+
+
+def _may_lead_to_sign_out() -> bool:
+    """Whether `next` may lead to the sign-out page, which tells our links from the host's by the referrer."""
+    url = requested_next() or ""
+    for _ in range(_MOST_ENCODINGS):
+        url = unquote(url)
+    return url != unquote(url) or bool(re.search(r"/(log|sign[-_]?)out", url))
 
 
 @contextmanager

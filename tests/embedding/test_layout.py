@@ -385,6 +385,20 @@ def test_of_all_the_pages_only_the_listed_go_into_the_layout(make_shop, provider
     assert "admin.users.search" in own
 
 
+@pytest.mark.parametrize(
+    "onward",
+    ["/account/logout", "/account/%6Cogout", "/auth/sign-out", "/auth/refresh?next=%2Faccount%2F%256Cogout"],
+)
+def test_a_page_that_leads_to_the_sign_out_keeps_its_referrer_so_that_it_asks_first(shop, onward):
+    ada = shop.registered()
+
+    def policy(url):
+        page = ada.http.get("/account/confirm", query_string={"token": "any", "next": url})
+        return page.headers["Referrer-Policy"]
+
+    assert (policy("/basket"), policy(onward)) == ("origin", "same-origin")
+
+
 def test_a_page_with_a_secret_never_reaches_the_app(make_shop, provider, clock):
     shop, asked = make_shop(**provider.settings()), []
     shop.app.before_request(lambda: asked.append(request.path))
