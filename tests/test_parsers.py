@@ -72,6 +72,7 @@ def test_next_never_leaves(prefix, start, rest):
         allowed_origins=["https://app.example"],
         app_url=None,
         app_origin=None,
+        is_mounted=False,
         guards_pages=False,
     )
     if target := safe_next(start + rest, site):
