@@ -26,7 +26,7 @@ def notes(monkeypatch):
 def app(notes, clock, monkeypatch, tmp_path):
     # With no grace, a token that is presented twice ends the session.
     for name, value in {"REFRESH_GRACE": "0", "BCRYPT_ROUNDS": "4", "BACKGROUND_JOBS": "off"}.items():
-        monkeypatch.setenv(name, value)
+        monkeypatch.setenv(f"AUTHAPP_{name}", value)
     app = notes.create_app(str(tmp_path / "instance"))
 
     @app.get("/link")

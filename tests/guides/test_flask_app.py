@@ -33,7 +33,9 @@ def run(command, folder):
 
 def flask_server(command, folder):
     port = free_port()
-    return Node(folder, {"PORT": port, "BCRYPT_ROUNDS": 4}, as_module(command.replace("8000", str(port))))
+    return Node(
+        folder, {"PORT": port, "AUTHAPP_BCRYPT_ROUNDS": 4}, as_module(command.replace("8000", str(port)))
+    )
 
 
 def registered_from(url):
@@ -87,7 +89,7 @@ def test_make_notes(tmp_path, notes_folder):
     (tmp_path / ".venv").symlink_to(sys.prefix)
     command = [find_program("make"), "--file", ROOT / "Makefile", "--old-file=.venv/installed", "notes"]
 
-    with Node(tmp_path, {"BCRYPT_ROUNDS": 4}, command) as server:
+    with Node(tmp_path, {"AUTHAPP_BCRYPT_ROUNDS": 4}, command) as server:
         client, page = registered_from(f"{server.url}/notes")
         assert "Buy milk" in client.post(page.url, {"text": "Buy milk"}).text
         run(re.search(r"flask .* users roles.*", (notes_folder / "README.md").read_text())[0], notes_folder)

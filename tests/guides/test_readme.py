@@ -22,5 +22,5 @@ def test_its_servers_start_without_make(start, tmp_path):
     line, port = re.search(f"^{start}.*", (ROOT / "README.md").read_text(), re.MULTILINE)[0], free_port()
     command = [sys.executable, "-m", *shlex.split(line.replace("8000", str(port)), comments=True)]
 
-    with Node(tmp_path, {"PORT": port, "BCRYPT_ROUNDS": 4}, command) as server:
+    with Node(tmp_path, {"PORT": port, "AUTHAPP_BCRYPT_ROUNDS": 4}, command) as server:
         assert outcome(RemoteDevice(server.url).register()) == 201

@@ -16,6 +16,7 @@ import requests
 from tests.support.backends import postgres_only, sqlite_only
 from tests.support.devices import EMAIL, PASSWORD, RemoteDevice, outcome
 from tests.support.places import write_geoip_database
+from tests.support.projects import prefixed
 from tests.support.receiver import Receiver
 from tests.support.servers import ROOT, free_port, wait_until
 from tests.windows.wine import windows_path
@@ -68,12 +69,17 @@ def is_answering(url):
         return requests.get(f"{url}/healthz", timeout=0.3).ok
 
 
+def for_the_extension(settings, port):
+    """The bare PORT is the test's own: it says where to wait for the server."""
+    return {**prefixed(settings), "PORT": port}
+
+
 def test_the_readmes_app(windows, settings, folder):
     (folder / "app.py").write_text(README_APP)
     port = free_port()
     command = re.search(r"^flask --app[^#\n]*", README, re.MULTILINE)[0].replace("8000", str(port))
 
-    with windows.server("-m", *shlex.split(command), settings={**settings, "PORT": port}) as server:
+    with windows.server("-m", *shlex.split(command), settings=for_the_extension(settings, port)) as server:
         do_the_main_job(server.url, folder)
         assert f"Hello, {EMAIL}" in signed_in_at(f"{server.url}/").text
     assert "Traceback" not in server.log
@@ -84,7 +90,7 @@ def test_the_docs_command_for_an_app_under_waitress(windows, settings, folder):
     (folder / "app.py").write_text(README_APP)
     options = re.search(r"^waitress-serve (.*)", (ROOT / "docs/windows.md").read_text(), re.MULTILINE)[1]
     port = free_port()
-    settings |= {"PORT": port, "TRUSTED_PROXIES": 1}
+    settings = for_the_extension({**settings, "TRUSTED_PROXIES": 1}, port)
 
     with windows.server(
         "-m", "waitress", *options.replace("8000", str(port)).split(), settings=settings
@@ -229,4 +235,4 @@ def test_an_apps_own_tests_sign_in_with_the_helper(windows, settings, backend, f
     # Its tests each expect a database of their own, as SQLite gives them.
     chosen, passed = ((), 3) if backend == "sqlite" else (("-k", "staff"), 1)
     settings.pop("DATA_DIR", None)
-    assert f"{passed} passed" in windows.python("-m", "pytest", *chosen, settings=settings)
+    assert f"{passed} passed" in windows.python("-m", "pytest", *chosen, settings=prefixed(settings))
