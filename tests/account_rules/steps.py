@@ -438,7 +438,20 @@ class Steps:
         session, _, client = self.signed_in(*FIRST_STEPS, "totp")
         held = self.world.live(*FIRST_STEPS, "totp", account=session.account)
         # The latest is the likeliest to be the only one that works.
-        secret = self.pick([*held, *held[-1:] * 2])
+        self.remove(self.pick([*held, *held[-1:] * 2]), session, client)
+
+    @step(40)
+    def remove_a_passkey_beside_a_dead_one(self):
+        """It is seldom possible, so its weight is large."""
+        session, _, client = self.signed_in("passkey")
+        keys = self.world.live("passkey", account=session.account)
+        rp_id = self.world.site.services.settings.passkey_rp_id
+        working = [each for each in keys if each.facts["rp_id"] == rp_id]
+        if len(working) == len(keys):
+            raise Impossible
+        self.remove(self.pick(working), session, client)
+
+    def remove(self, secret, session, client):
         if secret.kind == "provider":
             path = f"providers/links/{self.link_id(secret)}"
         else:
