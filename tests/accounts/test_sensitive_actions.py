@@ -142,10 +142,11 @@ def test_page_asks_for_password_and_code_and_lands_back(site, clock, name):
     assert (page.status_code, page.request.path) == (200, path)
 
 
-def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
+def test_deletion_leaves_nothing_of_the_user_in_any_table(make_site):
+    site = make_site(USERNAMES="on")
     bystander = site.registered("bystander@example.com")
     device = site.device(user_agent=SAFARI_ON_IPHONE, ip="203.0.113.77")
-    device.register(name="Ada Lovelace", device_name="Difference engine")
+    device.register(name="Ada Lovelace", device_name="Difference engine", username="enchantress")
     confirm_address(site)
     other = site.signed_in(transport="body")
     enrol(device)
@@ -169,7 +170,15 @@ def test_deletion_leaves_nothing_of_the_user_in_any_table(site):
     left = dump(site)
     # The id, which is random, stays in one event alone.
     assert left.count(user_id) == 1 and site.events()[-1] == ("user_deleted", user_id)
-    traces = (EMAIL, NEW_EMAIL, "Lovelace", "Difference engine", "203.0.113.77", "Safari on iOS")
+    traces = (
+        EMAIL,
+        NEW_EMAIL,
+        "Lovelace",
+        "enchantress",
+        "Difference engine",
+        "203.0.113.77",
+        "Safari on iOS",
+    )
     assert [trace for trace in traces if trace in left] == []
     assert device.refresh_token is None
     assert tally([device.verify(), other.verify()]) == {REVOKED: 2}

@@ -78,7 +78,8 @@ def status_due_to_get(site, rule, method):
         return 302
     if rule.rule == "/account/security/totp/confirm":
         return 303
-    return 404 if rule.rule in ("/metrics", "/static/<path:filename>") else 200
+    is_off = rule.rule in ("/metrics", "/account/security/username")
+    return 404 if is_off or rule.rule == "/static/<path:filename>" else 200
 
 
 def test_get_and_head_change_nothing(site):

@@ -66,6 +66,8 @@ def test_schemathesis_finds_no_answer_that_it_does_not_allow(serve, signed_in):
         "PUBLIC_URL": f"http://127.0.0.1:{port}",
         "METRICS_TOKEN": "for-prometheus",
         "SERVICE_TOKEN": "s" * 32,
+        # Without it a `username` is ignored, whatever it holds.
+        "USERNAMES": "on",
     }
     # The stranger meets the limits, whose answers are in the document too.
     node = serve(PORT=port, RATE_LIMITS=not signed_in, BACKGROUND_JOBS="off", **shared)

@@ -83,7 +83,7 @@ def test_the_page_shows_failures_and_sends_again_or_discards(site, receiver):
 
 
 def test_the_page_says_when_webhooks_are_off(make_site):
-    assert "off until WEBHOOK_URL is set" in words(new_admin(make_site(WEBHOOK_URL="")).page(PAGE))
+    assert "off until AUTHAPP_WEBHOOK_URL is set" in words(new_admin(make_site(WEBHOOK_URL="")).page(PAGE))
 
 
 def test_the_check_sends_nothing_and_names_each_problem(site, receiver, authapp, clock):
