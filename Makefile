@@ -12,7 +12,7 @@ FLOOR_TESTS := \
 	tests/api/test_access_tokens.py tests/binding/test_bad_proofs.py tests/databases/test_sharing.py \
 	tests/databases/test_outages.py tests/page_session/test_foreign_values.py tests/page_session/test_renewal.py \
 	tests/cli/test_cleanup.py tests/cli/test_commands.py tests/importer/test_hash_schemes.py \
-	tests/importer/test_imported_hashes.py \
+	tests/importer/test_imported_hashes.py tests/importer/test_tables.py \
 	tests/databases/test_pooler.py tests/databases/test_migrations.py tests/settings/test_settings.py \
 	tests/install/test_hash_libraries.py tests/settings/test_redis_tls.py tests/settings/test_redis_url.py \
 	tests/passkeys \
@@ -21,6 +21,8 @@ FLOOR_TESTS := \
 	tests/server/test_restarts.py::test_term_finishes_the_request_in_hand_and_exits_cleanly \
 	tests/pages/test_devices.py tests/accounts/test_second_factor.py tests/sessions/test_redis_failover.py \
 	tests/providers/test_bad_answers.py tests/providers/test_named_providers.py \
+	tests/embedding/test_extension.py tests/embedding/test_layout.py tests/embedding/test_middleware.py \
+	tests/cli/test_flask_command.py tests/page_session/test_user_loader.py tests/usernames/test_signing_in.py \
 	tests/embedding/test_mounting.py tests/other_backends/test_signing_keys.py \
 	tests/sessions/test_revocation.py tests/sessions/test_rotation.py tests/sessions/test_round_trips.py \
 	tests/sessions/test_shared_redis.py

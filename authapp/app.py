@@ -75,7 +75,7 @@ def build_app(given: Mapping[str, object] | Sources | None, host: Flask | None) 
     if host:
         placement = Placement(loaded, app.config, host.config, Path(host.instance_path))
     services = _build_services(loaded, _connect_database(app, placement), host or app)
-    app.extensions["authapp"] = installation = Installation(services, Runtime(app, services))
+    app.extensions["authapp"] = installation = Installation(app, services, Runtime(app, services))
     _add_web(app, installation)
     return app
 

@@ -56,7 +56,7 @@ REFUSALS: dict[str, tuple[int, str]] = {
 }
 
 
-class _Spelling:
+class _FullNames:
     """Rewrites a message to name each setting as its reader has to write it: with AUTHAPP_ in front, or without.
 
     The code always gives the bare name. Like the log level, the rule follows the settings that were loaded last.
@@ -70,7 +70,7 @@ class _Spelling:
         return self.rule(text) if type(text) is str else text
 
 
-spelling = _Spelling()
+full_names = _FullNames()
 
 
 class AuthappError(Exception):
@@ -81,7 +81,7 @@ class SettingsError(AuthappError):
     """A setting is missing or not allowed. The message names it."""
 
     def __init__(self, *args: Any) -> None:
-        super().__init__(*map(spelling, args))
+        super().__init__(*map(full_names, args))
 
 
 class Refusal(AuthappError):
@@ -102,12 +102,11 @@ class Refusal(AuthappError):
     ) -> None:
         if code not in REFUSALS and not message:
             code, message = "forbidden", code
-        elif code in REFUSALS:
-            message = spelling(message or REFUSALS[code][1])
         usual_status, usual_message = REFUSALS.get(code, REFUSALS["forbidden"])
         self.code = code
         self.status = status or usual_status
-        self.message = message or usual_message
+        # A given message may be the app's, whose words in capitals are no settings.
+        self.message = message or full_names(usual_message)
         self.fields = dict(fields or {})
         self.details = dict(details or {})
         self.retry_after = None if retry_after is None else max(1, math.ceil(retry_after))
@@ -122,9 +121,9 @@ class DatabaseUnusable(Refusal):
 
     def __init__(self, problem: str) -> None:
         super().__init__(
-            "unavailable", "The database is not ready. `authapp check` says why.", retry_after=30
+            "unavailable", full_names("The database is not ready. `authapp check` says why."), retry_after=30
         )
-        self.args = (spelling(problem),)
+        self.args = (full_names(problem),)
 
 
 def invalid(field: str, message: str, code: str = "invalid_request") -> Refusal:

@@ -10,7 +10,7 @@ import shutil
 
 import pytest
 
-from authapp.errors import spelling
+from authapp.errors import full_names
 from authapp.infra import clock as real_clock
 from authapp.settings.load import is_setting
 from tests.support import startup_costs
@@ -73,7 +73,7 @@ def pytest_runtest_makereport():
 @pytest.fixture(autouse=True)
 def no_settings_from_outside(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(spelling, "rule", str)
+    monkeypatch.setattr(full_names, "rule", str)
     for name in [name for name in os.environ if is_setting(name.removeprefix("AUTHAPP_"))]:
         monkeypatch.delenv(name)
 

@@ -42,9 +42,9 @@ class _Commands(click.Group):
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
         if name not in _COMMANDS:
             return None
-        from authapp.cli.output import with_help_spelled
+        from authapp.cli.output import with_full_names_in_help
 
-        return with_help_spelled(pkgutil.resolve_name(f"authapp.cli.{_COMMANDS[name][0]}:{name}"))
+        return with_full_names_in_help(pkgutil.resolve_name(f"authapp.cli.{_COMMANDS[name][0]}:{name}"))
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -99,9 +99,8 @@ def main() -> None:
                 stream.reconfigure(encoding="utf-8", errors=stream.errors)
 
 
-def add_to(host: "Flask", guest: "Flask") -> None:
-    """Give `host` the command `flask authapp`, unless it has one of that name. `guest` is authapp's own app."""
-    host.extensions["authapp.guest"] = guest
+def add_to(host: "Flask") -> None:
+    """Give `host` the command `flask authapp`, unless it has one of that name."""
     if "authapp" not in host.cli.commands:
         host.cli.add_command(main)
 

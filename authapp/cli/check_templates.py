@@ -102,7 +102,7 @@ def _drawn_in_vain(app: Flask) -> list[str]:
 
 
 def _open_pages(app: Flask) -> list[str]:
-    """Open each page that has a URL of its own, as a visitor and as an administrator."""
+    """Open each page that has a URL of its own, as a visitor, who also sends it empty, and as an administrator."""
     installation, problems = app.extensions["authapp"], []
     services: Services = installation.services
 
@@ -124,6 +124,7 @@ def _open_pages(app: Flask) -> list[str]:
             path = urls.build(rule.endpoint, known, append_unknown=False)
             for cookies in ("", signed_in):
                 client.get(services.settings.public_url + path, headers={"Cookie": cookies})
+            client.post(services.settings.public_url + path, headers={"Sec-Fetch-Site": "same-origin"})
     return problems
 
 

@@ -8,7 +8,7 @@ from flask_migrate.cli import db as migration_commands
 
 from authapp.cli.host import host_app
 from authapp.cli.output import Failure, parsed_by, say
-from authapp.errors import spelling
+from authapp.errors import full_names
 from authapp.infra.database import move_tables, schema
 from authapp.infra.database.connections import Database
 from authapp.infra.database.safeguards import location_of_tables
@@ -19,7 +19,7 @@ from authapp.settings.servers import database_schema
 def _in_own_app(context: click.Context, /, **options: object) -> None:
     """Enter authapp's own app. Flask-Migrate acts on the current one, and so would run a host's migrations."""
     host = host_app()
-    app = host.extensions["authapp.guest"] if host else context.obj.load_app()
+    app = host.extensions["authapp"].app if host else context.obj.load_app()
     context.with_resource(app.app_context())
     context.invoke(migration_commands.callback, **options)
 
@@ -58,7 +58,7 @@ def move(wanted: str | None) -> None:
         return
     say(f"Moved the tables from the schema {source} to {target}.")
     if database.placement.settings.database_schema not in (None, target):
-        say(f"Now set {spelling('DATABASE_SCHEMA')}={target} on every node, and restart them.")
+        say(f"Now set {full_names('DATABASE_SCHEMA')}={target} on every node, and restart them.")
 
 
 @db.command("start-empty")

@@ -12,11 +12,11 @@ from flask.cli import ScriptInfo
 
 from authapp.cli.output import say
 from authapp.domain import ids
-from authapp.errors import AuthappError, SettingsError, spelling
+from authapp.errors import AuthappError, SettingsError, full_names
 from authapp.infra.database.placement import EXTENSION_MARK, VERSION_TABLE, Placement, tables_in
 from authapp.settings import load_settings
 from authapp.settings.env_file import read_env_file
-from authapp.settings.load import spell_for
+from authapp.settings.load import name_settings_for
 from authapp.settings.sources import PREFIX, SECRET_NAMES, Sources
 
 _HOST = "authapp.host"
@@ -37,11 +37,11 @@ def note(context: click.Context) -> bool:
         context.meta[_HOST] = context.obj
     elif isinstance(context.obj, ScriptInfo):
         context.meta[_HOST] = host = context.obj.load_app()
-        spell_for(host.extensions["authapp"].services.settings.sources)
+        name_settings_for(host.extensions["authapp"].services.settings.sources)
     else:
         # A bad .env is for the command to report, if it needs one.
         with contextlib.suppress(SettingsError):
-            spell_for(Sources.usual())
+            name_settings_for(Sources.usual())
     return _HOST in context.meta
 
 
@@ -56,7 +56,7 @@ def host_app() -> Flask | None:
 def name_in_env(setting: str) -> str:
     """A setting's name for a line of `.env`. Beside an app that uses `Authapp`, the bare name would be the app's."""
     is_plain = _HOST not in click.get_current_context().meta
-    return PREFIX + setting if is_plain and app_in_this_folder() else spelling(setting)
+    return PREFIX + setting if is_plain and app_in_this_folder() else full_names(setting)
 
 
 def app_in_this_folder() -> Path | None:

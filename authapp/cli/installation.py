@@ -12,7 +12,7 @@ from authapp.app import build_app
 from authapp.cli.host import host_app, made_up_secrets, placement_as_it_is
 from authapp.cli.output import say
 from authapp.domain.audit import COMMAND_LINE
-from authapp.errors import spelling
+from authapp.errors import full_names
 from authapp.flows.core import Services
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.administer import Operator
@@ -32,7 +32,7 @@ def open_app(**settings: object) -> Flask:
     context, host = click.get_current_context(), host_app()
     # The host's process may go on after the command, as its tests do.
     context.call_on_close(partial(_logger.setLevel, _logger.level))
-    app: Flask = host.extensions["authapp.guest"] if host else _built(Sources.usual(settings), None)
+    app: Flask = host.extensions["authapp"].app if host else _built(Sources.usual(settings), None)
     database = app.extensions["authapp"].services.database
     context.call_on_close(partial(setattr, database, "primary_only", database.primary_only))
     database.primary_only = False
@@ -84,7 +84,7 @@ def _migrated() -> Services:
     installation.runtime.migrate()
     if is_new:
         # Run in the wrong folder, a command would otherwise seem to show that every user is gone.
-        say(spelling(safeguards.first_start_notice(database)), remark=True)
+        say(full_names(safeguards.first_start_notice(database)), remark=True)
     return installation.services
 
 

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from authapp.cli.host import name_in_env
 from authapp.cli.installation import open_services
 from authapp.cli.output import Failure, counted, new_private_file, say, with_progress
-from authapp.errors import spelling
+from authapp.errors import full_names
 from authapp.flows.operator import secret_keys
 from authapp.flows.operator.secret_keys import SealedUnder
 from authapp.settings import servers
@@ -67,7 +67,7 @@ def generate(file: Path | None, key_type: str | None, webhook: bool) -> None:
         if key_type:
             raise click.UsageError("Name the FILE that the key is written to.")
         _print_env_lines(new_secret_lines())
-        say(spelling(_KEEP_THE_OLD), remark=True)
+        say(full_names(_KEEP_THE_OLD), remark=True)
         return
     with new_private_file(file) as target:
         key = _KEY_TYPES[key_type or "ed25519"]()
@@ -124,7 +124,7 @@ def accept(names: tuple[str, ...]) -> None:
     """
     services = open_services(any_secrets=True)
     secret_keys.accept(services, names)
-    say(spelling(f"Accepted {', '.join(names)}. Restart every node with the same settings."))
+    say(full_names(f"Accepted {', '.join(names)}. Restart every node with the same settings."))
     lost = secret_keys.SECRET_KEY in names and secret_keys.survey(services)[SealedUnder.NO_LISTED_KEY]
     if lost:
         say(secret_keys.lost_key_advice(lost), remark=True)

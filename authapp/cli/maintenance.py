@@ -23,7 +23,7 @@ from authapp.cli.output import (
     say,
     with_progress,
 )
-from authapp.errors import SettingsError, spelling
+from authapp.errors import SettingsError, full_names
 from authapp.flows.jobs import clean_up
 from authapp.flows.operator import overview
 from authapp.flows.operator.check import Finding
@@ -42,7 +42,7 @@ def check(in_json: bool) -> None:
     It also looks for migrations that are due and for keys that are missing, and says what to fix. The exit code
     is 1 if anything failed; a warning leaves it 0.
     """
-    findings = [replace(each, message=spelling(each.message)) for each in _findings()]
+    findings = [replace(each, message=full_names(each.message)) for each in _findings()]
     print_records(map(asdict, findings), ("part", "status", "message"), in_json=in_json)
     if any(finding.status == "failed" for finding in findings):
         sys.exit(Exit.FAILED)

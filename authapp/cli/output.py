@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, TypeVar
 import click
 import sqlalchemy as sa
 
-from authapp.errors import AuthappError, DatabaseUnusable, Refusal, spelling
+from authapp.errors import AuthappError, DatabaseUnusable, Refusal, full_names
 from authapp.importer.writing import Records, as_json
 from authapp.infra.database.connections import OUTAGES, describe_outage
 from authapp.private_files import create_private
@@ -45,7 +45,7 @@ class Failure(click.ClickException):
     """Ends a command with a message and an exit code."""
 
     def __init__(self, message: str, code: Exit = Exit.FAILED) -> None:
-        super().__init__("\n".join(map(_harmless, _advice_spelled(message).split("\n"))))
+        super().__init__("\n".join(map(_harmless, _advice_in_full(message).split("\n"))))
         self.exit_code = code  # type: ignore[misc,unused-ignore]
 
 
@@ -68,23 +68,23 @@ def _harmless(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def _advice_spelled(text: str) -> str:
-    """Spell a message that advises a command. Any other may be about a user's text that looks like a setting."""
-    return spelling(text) if "`authapp " in text else text
+def _advice_in_full(text: str) -> str:
+    """Give full names in a message that advises a command. Any other may quote a user's text that is like a name."""
+    return full_names(text) if "`authapp " in text else text
 
 
-def with_help_spelled(command: click.Command) -> click.Command:
+def with_full_names_in_help(command: click.Command) -> click.Command:
     """A copy whose help names the commands and the settings as this user has to write them."""
     copied = copy.copy(command)
-    start = spelling("`authapp `").strip("`")
-    copied.help = re.sub(r"(?m)^( +)authapp ", rf"\1{start}", spelling(command.help or ""))
+    start = full_names("`authapp `").strip("`")
+    copied.help = re.sub(r"(?m)^( +)authapp ", rf"\1{start}", full_names(command.help or ""))
     if isinstance(copied, click.Group):
-        copied.commands = {name: with_help_spelled(each) for name, each in copied.commands.items()}
+        copied.commands = {name: with_full_names_in_help(each) for name, each in copied.commands.items()}
     return copied
 
 
 def say(text: str, *, remark: bool = False) -> None:
-    stream, text = (sys.stderr, _advice_spelled(text)) if remark else (sys.stdout, text)
+    stream, text = (sys.stderr, _advice_in_full(text)) if remark else (sys.stdout, text)
     erase_progress = "\r\x1b[K" if remark and stream.isatty() else ""
     encoding = stream.encoding or "utf-8"
     click.echo(

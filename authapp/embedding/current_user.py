@@ -1,6 +1,7 @@
 """Whoever is asking for this page: `current_account` is authapp's view of them, and `current_user` may be the app's."""
 
 import copy
+import functools
 import inspect
 import logging
 import sys
@@ -11,7 +12,16 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any, SupportsIndex
 
-from flask import Flask, appcontext_tearing_down, before_render_template, current_app, g, has_request_context
+from flask import (
+    Flask,
+    Response,
+    after_this_request,
+    appcontext_tearing_down,
+    before_render_template,
+    current_app,
+    g,
+    has_request_context,
+)
 
 from authapp.domain import public_user
 from authapp.domain.users import User
@@ -144,7 +154,8 @@ class CurrentUser(_Person):
         return type(_own_user())
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(_own_user(), name)
+        # Flask-Login's mixin gave it. A template would take its absence for False.
+        return getattr(_own_user(), name, True) if name == "is_active" else getattr(_own_user(), name)
 
     def __setattr__(self, name: str, value: object) -> None:
         setattr(_own_user(), name, value)
@@ -155,6 +166,15 @@ class CurrentUser(_Person):
     def __getitem__(self, key: object) -> Any:
         return _own_user()[key]
 
+    def __contains__(self, item: object) -> bool:
+        return item in _own_user()
+
+    def __lt__(self, other: object) -> Any:
+        return _own_user() < other
+
+    def __gt__(self, other: object) -> Any:
+        return _own_user() > other
+
     def __dir__(self) -> list[str]:
         return dir(_own_user())
 
@@ -164,7 +184,11 @@ class CurrentUser(_Person):
 
     def __hash__(self) -> int:
         user = _own_user()
-        return hash(user) if _has_its_own(user, "__hash__") else super().__hash__()
+        if _has_its_own(user, "__hash__"):
+            return hash(user)
+        if type(user).__hash__ is not None:
+            _warn_of_sets(type(user).__name__)
+        return super().__hash__()
 
     def __str__(self) -> str:
         user = _own_user()
@@ -183,6 +207,16 @@ current_user = CurrentUser()
 
 def _has_its_own(user: object, method: str) -> bool:
     return getattr(type(user), method) not in (None, getattr(object, method))
+
+
+@functools.cache
+def _warn_of_sets(class_name: str) -> None:
+    logger.warning(
+        "current_user was hashed, but %s has no __hash__ of its own. That is safe in a cache, but "
+        "`current_user in some_set` is always false, even in a check for a ban. "
+        "Add `def __hash__(self): return hash(self.id)` to the class.",
+        class_name,
+    )
 
 
 def _signed_in() -> SignedIn | None:
@@ -220,10 +254,10 @@ def _own_user() -> Any:
         return current_account
     check, account_id = guard.current_check(), person.identity.user_id
     if error := check.loader_error:
-        if sys.exception() is not error:
+        if not (sys.exception() is error or check.is_refused):
             # Something has swallowed it, and a guarded view must not carry on with nobody.
             raise error
-        # The app is drawing its page for that error, and does so as for a visitor.
+        # The app's page for that error, and its hooks afterwards, see a visitor.
         return Context().run(copy.copy, current_account)
     loaded: _Loaded | None = g.get(_LOADED)
     if loaded and loaded.check is check and loaded.account_id == account_id:
@@ -239,11 +273,17 @@ def _own_user() -> Any:
         user = _load(loader, person)
     except Exception as failure:
         check.loader_error = failure
+        after_this_request(functools.partial(_note_answer, check))
         raise
     finally:
         _is_loading.reset(token)
     setattr(g, _LOADED, _Loaded(user, check, account_id))
     return user
+
+
+def _note_answer(check: guard.Check, response: Response) -> Response:
+    check.is_refused = response.status_code >= 300
+    return response
 
 
 def _load(loader: Callable[[public_user.User], object], person: SignedIn) -> object:

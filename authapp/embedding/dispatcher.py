@@ -4,12 +4,14 @@ They part after all of the host's WSGI middleware, whether that was added before
 host makes a request context. So the host's hooks, session and signals never meet a request for authapp.
 """
 
+import inspect
 import logging
 import os
 from collections.abc import Iterable
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
+from types import FrameType
 from typing import Any, cast
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -130,7 +132,7 @@ class _BehindMiddleware:
     """
 
     def __init__(self, host: Flask, dispatcher: _Dispatcher) -> None:
-        self._dispatcher, self._middleware = dispatcher, host.wsgi_app
+        self._host, self._dispatcher, self._middleware = host, dispatcher, host.wsgi_app
         self._hosts_context, self._hosts_answer = host.request_context, host.full_dispatch_request
         host.request_context = self._request_context  # type: ignore[method-assign]
         host.full_dispatch_request = self._full_dispatch_request  # type: ignore[method-assign]
@@ -149,12 +151,18 @@ class _BehindMiddleware:
         return self._dispatcher.serve(as_it_came, start_response)
 
     def _request_context(self, environ: WSGIEnvironment) -> Any:
-        # Tests and extensions make contexts too, for requests that nobody is serving.
-        if (arrivals := environ.get(_ARRIVALS)) is not None:
+        arrivals, frame = environ.get(_ARRIVALS), inspect.currentframe()
+        # Middleware, tests and extensions ask for contexts too, and get the host's.
+        if arrivals is not None and frame and self._is_hosts_wsgi_app(frame.f_back):
             arrivals.append(True)
             if for_guest := self._dispatcher.meet(environ):
-                return _NoContext(self._dispatcher, environ, for_guest, self._hosts_context)
+                return _NoContext(self._dispatcher, environ, for_guest)
         return self._hosts_context(environ)
+
+    def _is_hosts_wsgi_app(self, caller: FrameType | None) -> bool:
+        return bool(
+            caller and caller.f_code.co_name == "wsgi_app" and caller.f_locals.get("self") is self._host
+        )
 
     def _full_dispatch_request(self, *arguments: Any) -> Any:
         if answer := _answer.get():
@@ -164,17 +172,10 @@ class _BehindMiddleware:
 
 
 class _NoContext:
-    """What `wsgi_app` pushes for a request of the guest's. Middleware that uses it in a `with` gets the host's own."""
+    """What `wsgi_app` pushes for a request of the guest's."""
 
-    def __init__(
-        self,
-        dispatcher: _Dispatcher,
-        environ: WSGIEnvironment,
-        for_guest: WSGIEnvironment,
-        hosts_context: Any,
-    ) -> None:
+    def __init__(self, dispatcher: _Dispatcher, environ: WSGIEnvironment, for_guest: WSGIEnvironment) -> None:
         self._dispatcher, self._environ, self._for_guest = dispatcher, environ, for_guest
-        self._hosts_context = hosts_context
 
     def push(self) -> None:
         # Only the guest has a context to keep for a debugger or a test client.
@@ -183,13 +184,6 @@ class _NoContext:
 
     def pop(self, _error: object = None) -> None:
         _answer.set(None)
-
-    def __enter__(self) -> Any:
-        self._entered = self._hosts_context(self._environ)
-        return self._entered.__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        self._entered.__exit__(*error)
 
 
 def _warn_if_proxy_is_missed(environ: WSGIEnvironment) -> None:

@@ -17,7 +17,7 @@ from authapp.domain.users import User
 from authapp.embedding.results import Identity
 from authapp.errors import Refusal
 from authapp.flows.core import require_recent_sign_in
-from authapp.flows.sessions.grants import current_user
+from authapp.flows.sessions.grants import active_user
 from authapp.infra import clock
 from authapp.page_session import guard
 from authapp.page_session.identity import user_of, with_latest_sign_in
@@ -152,7 +152,7 @@ def _admit_by_token(role: str | None, recent: bool | int) -> Identity:
     with ready_services() as services:
         claimed = bearer_identity()
         if role:
-            user = current_user(services, claimed)
+            user = active_user(services, claimed)
             if role not in user.roles:
                 raise Refusal("forbidden")
             claimed = replace(claimed, email=user.email, roles=user.roles, claims=user.claims)

@@ -40,7 +40,7 @@ def mount_with(app: Flask, settings: Mapping[str, object] | Sources | None) -> N
     if Refusal not in app.error_handler_spec[None][None]:
         app.register_error_handler(Refusal, refusal_response)
     _add_template_globals(app)
-    add_to(app, guest)
+    add_to(app)
     user_updated.connect(guard.follow_change, app)
     request_finished.connect(guard.keep_from_caches, app)
     app.teardown_request(guard.note_socket_user)

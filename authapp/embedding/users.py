@@ -142,7 +142,8 @@ def before_registration(function: Check) -> Check:
     """Call `function(email, name)` before anyone registers. It turns them away by raising Refusal("Why not.")."""
     if not (has_app_context() and "authapp" in current_app.extensions):
         raise RuntimeError(
-            "Call before_registration after authapp.mount(app), inside `with app.app_context():`."
+            "Call before_registration after authapp.mount(app), inside `with app.app_context():`. "
+            "With the extension, use `@auth.before_registration`, which needs neither."
         )
     installation().services.host_app.registration_checks.append(function)
     return function

@@ -11,7 +11,7 @@ import time
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from authapp.errors import spelling
+from authapp.errors import full_names
 
 
 @dataclass(slots=True)
@@ -67,21 +67,21 @@ def configure_logging(level: str) -> None:
     # A logger's filter does not see its children's records, and the handlers may be the host's.
     for name in list(logger.manager.loggerDict):
         if name.partition(".")[0] == "authapp":
-            logging.getLogger(name).addFilter(_spell_settings)
+            logging.getLogger(name).addFilter(_give_full_names)
 
 
-def _spell_settings(record: logging.LogRecord) -> bool:
+def _give_full_names(record: logging.LogRecord) -> bool:
     """Name settings as their user writes them. Of the arguments, which may be users' text, only errors change."""
-    record.msg = spelling(record.msg)
+    record.msg = full_names(record.msg)
     if isinstance(record.args, tuple):
         record.args = tuple(
-            _spelled_error(each) if isinstance(each, Exception) else each for each in record.args
+            _error_with_full_names(each) if isinstance(each, Exception) else each for each in record.args
         )
     return True
 
 
-def _spelled_error(error: Exception) -> object:
-    return error if (text := spelling(str(error))) == str(error) else text
+def _error_with_full_names(error: Exception) -> object:
+    return error if (text := full_names(str(error))) == str(error) else text
 
 
 def goes_only_to_standard_error() -> bool:

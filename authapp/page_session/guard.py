@@ -18,7 +18,7 @@ from werkzeug.exceptions import Forbidden, ServiceUnavailable
 from authapp.domain.public_user import User
 from authapp.domain.tokens.access import Identity
 from authapp.errors import Refusal, SettingsError
-from authapp.flows.sessions.grants import authenticate, current_user
+from authapp.flows.sessions.grants import active_user, authenticate
 from authapp.infra import clock
 from authapp.page_session import redirects
 from authapp.page_session.identity import (
@@ -74,6 +74,8 @@ class Check:
     is_api_call: bool = False
     # Why the app's user loader gave no user.
     loader_error: Exception | None = None
+    # Whether the app has since answered with an error or a redirect.
+    is_refused: bool = False
 
 
 def turn_away(role: str | None, recent: bool | int) -> Response | None:
@@ -189,7 +191,7 @@ def by_bearer_token(check: Check) -> SignedIn | None:
     if "bearer" not in check.found and (claimed := check.identities.bearer):
         with ready_services() as ready:
             if check.is_first:
-                user = current_user(ready, claimed)
+                user = active_user(ready, claimed)
                 check.found["bearer"] = SignedIn(replace(claimed, email=user.email), user.name, user)
             else:
                 check.found["bearer"] = from_database(ready, claimed, live_at=clock.now())

@@ -20,7 +20,7 @@ from authapp.infra.threads import core_for_new_worker, keep_thread_on
 from authapp.server import thread_count
 from authapp.settings import load_settings
 from authapp.settings.cpu_quota import cpu_quota
-from authapp.settings.load import read_setting, spell_for
+from authapp.settings.load import name_settings_for, read_setting
 from authapp.settings.sources import Sources
 
 
@@ -37,7 +37,7 @@ try:
         # authapp alone. A bad setting is told once and in plain text, and not by each worker.
         load_settings()
     _sources = Sources.usual(is_env_file_shared=True)
-    spell_for(_sources)
+    name_settings_for(_sources)
     _host, _port = _read("HOST", _sources), _read("PORT", _sources)
     workers = _read("WEB_CONCURRENCY", _sources)
     threads = thread_count(len(_read("PROVIDERS", _sources)))
@@ -76,12 +76,14 @@ def pre_fork(server: Any, worker: Any) -> None:
 
 def post_worker_init(worker: Any) -> None:
     """Start authapp's jobs, and make the choices that depend on which app was loaded."""
-    global _core
+    global _core, _uses_https
     installation = _installation_of(worker)
     settings = installation.services.settings if installation else None
     runs_alone = settings is not None and not settings.is_mounted
     pin_workers = settings.pin_workers if settings else _pin_workers
     if settings:
+        # The bare PUBLIC_URL may have been the app's own.
+        _uses_https = _uses_https and settings.uses_https
         installation.runtime.start_if_possible()
         _add_threads(worker, thread_count(len(settings.providers)))
     if pin_workers or (pin_workers is None and runs_alone and not cpu_quota()):

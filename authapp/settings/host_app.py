@@ -16,7 +16,7 @@ from urllib.parse import quote, urlencode
 from flask import Flask
 
 from authapp.errors import SettingsError
-from authapp.settings.load import spell_for
+from authapp.settings.load import name_settings_for
 from authapp.settings.sources import SECRET_NAMES, Sources, as_text
 
 APP_DATABASE = "SQLALCHEMY_DATABASE_URI"
@@ -28,7 +28,7 @@ _is_in_memory = re.compile(r"sqlite(\+\w+)?://(/?(\?.*)?|/(file:)?:memory:.*|.*[
 def sources_of(app: Flask) -> Sources:
     """Where `Authapp` finds the settings of `app`. Raises SettingsError if the app's database cannot be shared."""
     sources = Sources.of_app(app.config, project_folder(app))
-    spell_for(sources)
+    name_settings_for(sources)
     defaults = {"DATA_DIR": app.instance_path, **_mail_defaults(app)}
     if is_throwaway(app):
         # Before the environment and .env, which lead to the developer's own accounts.
@@ -52,11 +52,25 @@ def project_folder(app: Flask) -> Path:
 
 
 def is_throwaway(app: Flask) -> bool:
-    """Whether this is a test's app with its database in memory, whose accounts should last no longer than its rows."""
-    url = app.config.get("AUTHAPP_DATABASE_URL") or app.config.get(APP_DATABASE)
-    return bool(
-        app.testing and _is_in_memory(as_text(url)) and not app.config.get("AUTHAPP_DATABASE_URL_FILE")
-    )
+    """Whether this is a test's app, whose accounts should last no longer than it does.
+
+    It is if its database is in memory, or if the default would lead it to the developer's own instance folder.
+    """
+    if not app.testing or app.config.get("AUTHAPP_DATABASE_URL_FILE"):
+        return False
+    url = as_text(app.config.get("AUTHAPP_DATABASE_URL") or app.config.get(APP_DATABASE))
+    if _is_in_memory(url):
+        return True
+    if (url and not url.startswith("sqlite")) or is_temporary(Path(app.instance_path)):
+        return False
+    sources = Sources.of_app(app.config, project_folder(app))
+    return not (sources.text_of("DATA_DIR") or sources.text_of("DATABASE_URL"))
+
+
+def is_temporary(folder: Path) -> bool:
+    # Not tempfile.gettempdir, which would settle the choice for the whole process.
+    root = next(filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "/tmp")  # noqa: S108
+    return Path(os.path.realpath(folder)).is_relative_to(os.path.realpath(root))
 
 
 def _temporary_folder(app: Flask) -> str:

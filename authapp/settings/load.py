@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
-from authapp.errors import SettingsError, spelling
+from authapp.errors import SettingsError, full_names
 from authapp.settings import origins, parsers, providers
 from authapp.settings.generated_secrets import generated_secrets
 from authapp.settings.model import MountedSettings, Settings
@@ -32,13 +32,15 @@ def load_settings(
 
     `given` is a mapping that comes before the environment and `.env`, or else all of the sources.
     """
-    spelling.rule = str
+    full_names.rule = str
     sources = given if isinstance(given, Sources) else Sources.usual(given)
     if unknown := sorted(name for name in sources.given if not is_setting(name)):
         raise SettingsError(
-            "\n".join(_no_such_setting(name, "" if sources.bare else PREFIX) for name in unknown)
+            "\n".join(
+                _no_such_setting(name, PREFIX if sources.are_the_extensions else "") for name in unknown
+            )
         )
-    spell_for(sources)
+    name_settings_for(sources)
     values = _read_all(sources)
     has_public_url = bool(values["public_url"])
     _derive_defaults(values, is_mounted)
@@ -63,21 +65,21 @@ def read_setting(name: str, sources: Sources) -> Any:
         raise SettingsError(f"{name} {error}.") from None
 
 
-def spell_for(sources: Sources) -> None:
+def name_settings_for(sources: Sources) -> None:
     """From now on, have errors and the log name each setting as the user of `sources` has to write it."""
-    is_plain = sources.bare and not any(sources.prefixed)
-    spelling.rule = str if is_plain else partial(_spelled, sources)
+    may_need_prefix = sources.are_the_extensions or any(sources.prefixed)
+    full_names.rule = partial(_with_full_names, sources) if may_need_prefix else str
 
 
-def _spelled(sources: Sources, text: str) -> str:
-    def respell(match: re.Match[str]) -> str:
+def _with_full_names(sources: Sources, text: str) -> str:
+    def in_full(match: re.Match[str]) -> str:
         word = match[0]
-        if word.startswith("`authapp") and not sources.bare:
+        if word.startswith("`authapp") and sources.are_the_extensions:
             # The plain command would not have the app's settings.
             return f"`flask {word[1:]}"
         return PREFIX + word if is_setting(word) and sources.is_prefixed(word) else word
 
-    text = _COMMAND_OR_NAME.sub(respell, text)
+    text = _COMMAND_OR_NAME.sub(in_full, text)
     for name, origin in sources.borrowed_from.items():
         if PREFIX + name in text and origin not in text:
             text = f"{text.rstrip('.')}. By default, {PREFIX}{name} follows the app's {origin}."

@@ -62,6 +62,11 @@ class Sources:
         return cls(_prefixed_in(config), tuple(map(_prefixed_in, places)), (), paths, folder)
 
     @property
+    def are_the_extensions(self) -> bool:
+        """Whether these are the sources of `Authapp`, which reads no bare name."""
+        return not self.bare
+
+    @property
     def places(self) -> tuple[Values, ...]:
         return (self.given, *self.prefixed, *self.bare)
 
@@ -72,7 +77,7 @@ class Sources:
 
     def is_prefixed(self, name: str) -> bool:
         """Whether the setting has to be written with the prefix, because its bare name would have no effect."""
-        return not self.bare or any(mentions(place, name) for place in self.prefixed)
+        return self.are_the_extensions or any(mentions(place, name) for place in self.prefixed)
 
     def has_full(self, name: str) -> bool:
         """Whether DATA_DIR or DATABASE_URL is set, and to something that means the same from every folder."""

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 from wsgiref.types import WSGIEnvironment
 
-from flask import current_app, has_request_context, request
+from flask import Flask, current_app, has_request_context, request
 
 from authapp.binding.checks import without_copied_device_id
 from authapp.domain.devices import MAX_USER_AGENT_LENGTH, Client, ClientHints
@@ -32,7 +32,9 @@ _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 class Installation:
     """One installation, kept in `app.extensions["authapp"]`."""
 
-    def __init__(self, services: Services, runtime: Runtime) -> None:
+    def __init__(self, app: Flask, services: Services, runtime: Runtime) -> None:
+        # authapp's own app, also when this is found in a host.
+        self.app = app
         self.services = services
         self.runtime = runtime
         self.cookies = Cookies(services.settings, services.binding.offer)
@@ -42,7 +44,9 @@ def installation() -> Installation:
     try:
         found: Installation = current_app.extensions["authapp"]
     except KeyError:
-        raise RuntimeError("This app has no authapp. Call authapp.mount(app) first.") from None
+        raise RuntimeError(
+            "This app has no authapp. Call authapp.Authapp(app), or init_app, first."
+        ) from None
     return found
 
 

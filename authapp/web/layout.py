@@ -93,12 +93,12 @@ _TEMPLATE = (
 def attach(host: Flask, guest: Flask) -> None:
     """Have the pages of `guest`, which is authapp, drawn in the layout of `host`, if LAYOUT names one."""
     if guest.extensions["authapp"].services.settings.layout:
-        guest.wsgi_app = host.extensions["authapp.layout"] = _Layout(host, guest)  # type: ignore[method-assign]
+        guest.wsgi_app = guest.extensions["authapp.layout"] = _Layout(host, guest)  # type: ignore[method-assign]
 
 
 def problem_with_layout(host: Flask) -> str | None:
     """What is wrong with the app's LAYOUT, in a sentence. None if it works, or if the app has none."""
-    layout: _Layout | None = host.extensions.get("authapp.layout")
+    layout: _Layout | None = host.extensions["authapp"].app.extensions.get("authapp.layout")
     return layout.problem() if layout else None
 
 

@@ -5,7 +5,7 @@ from urllib.parse import quote, unquote
 
 from flask import has_request_context, request
 
-from authapp.errors import invalid
+from authapp.errors import full_names, invalid
 from authapp.settings import Settings
 from authapp.settings.origins import web_origin
 
@@ -50,7 +50,9 @@ def checked_next(unverified: str | None, settings: Settings) -> str | None:
     """As `safe_next`, but a bad URL is refused: an invitation's sender would never learn that it was dropped."""
     url = safe_next(unverified, settings)
     if unverified and not url:
-        raise invalid("next", "next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
+        raise invalid(
+            "next", full_names("next must be a path of this site, or a URL of one of ALLOWED_ORIGINS.")
+        )
     return url
 
 

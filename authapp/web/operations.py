@@ -6,7 +6,7 @@ from functools import partial
 from flask import Blueprint, Response, current_app
 
 from authapp.binding.incidents import share_for_metrics
-from authapp.errors import Refusal
+from authapp.errors import Refusal, full_names
 from authapp.infra.database import schema
 from authapp.web import openapi, schemas
 from authapp.web.context import installation, services, unverified_bearer_token
@@ -55,7 +55,7 @@ def metrics() -> Response:
     if not (expected := services().settings.metrics_token):
         raise Refusal("not_found")
     if not hmac.compare_digest(unverified_bearer_token().encode(), expected.encode()):
-        raise Refusal("access_token_invalid", "The bearer token is not METRICS_TOKEN.")
+        raise Refusal("access_token_invalid", full_names("The bearer token is not METRICS_TOKEN."))
     text = current_app.extensions["authapp.metrics"].exposition(
         redis_degraded=_is_redis_degraded(), bound_share=share_for_metrics(services())
     )
@@ -81,7 +81,11 @@ def show() -> Response:
         kept["authapp.openapi"] = openapi.build_document(
             current_app, services().settings, installation().cookies.refresh.name
         )
-    return json_response(kept["authapp.openapi"], headers=_KEEP_FIVE_MINUTES)
+    document = kept["authapp.openapi"]
+    if services().settings.guesses_public_url:
+        # Relative to wherever the reader found it.
+        document = {**document, "servers": [{"url": "."}]}
+    return json_response(document, headers=_KEEP_FIVE_MINUTES)
 
 
 def _is_redis_degraded() -> bool | None:

@@ -52,6 +52,7 @@ def test_template_that_raises_is_named_once_with_its_line(authapp, name):
         ("{{ 1|money }}", "No filter named 'money'"),
         ("{{ g.viewer.user.email }}", "UndefinedError"),
         ("{% if g.viewer %}{{ 1 / 0 }}{% endif %}", "ZeroDivisionError"),
+        ("{% if refusal and request.method == 'POST' %}{{ 1 / 0 }}{% endif %}", "ZeroDivisionError"),
     ],
 )
 def test_each_kind_of_fault_is_found_for_visitors_and_for_users(authapp, text, cause):

@@ -223,6 +223,32 @@ def test_each_app_of_a_test_suite_has_accounts_of_its_own(project, database):
     assert [path.name for path in project.folder.iterdir()] == [".env"]
 
 
+@pytest.mark.parametrize("database", [None, "sqlite:///test.db", "sqlite:////elsewhere/test.db"])
+def test_a_test_keeps_out_of_the_developers_instance_folder(project, monkeypatch, tmp_path_factory, database):
+    # So that the project does not count as being in a temporary folder.
+    monkeypatch.setenv("TMPDIR", str(tmp_path_factory.mktemp("temporary")))
+    registered(real := project.extended())
+
+    tested = project.extended(TESTING=True, SQLALCHEMY_DATABASE_URI=database)
+    sign_in(tested.test_client(), "test@example.com", roles=["admin"])
+
+    assert (emails_in(real), emails_in(tested)) == ([EMAIL], ["test@example.com"])
+    assert emails_in(project.extended(TESTING=True, AUTHAPP_DATA_DIR="instance")) == [EMAIL]
+
+
+def test_a_test_with_a_temporary_instance_folder_keeps_its_accounts_there(project):
+    registered(project.extended(TESTING=True))
+
+    assert emails_in(project.extended(TESTING=True)) == [EMAIL]
+
+
+def test_the_apps_own_refusal_keeps_its_words(project):
+    project.extended()
+    words = "Only the HOST of a room may set its LAYOUT."
+
+    assert [Refusal(code, words).message for code in ("forbidden", "invalid_request")] == [words] * 2
+
+
 def test_a_test_apps_accounts_go_with_it():
     app = Flask("shop")
     app.config.update(IN_MEMORY)

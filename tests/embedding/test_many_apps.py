@@ -152,7 +152,7 @@ def test_only_a_test_does_not_wait_for_the_disk(make_app, testing, synchronous):
 def test_authapps_routes_are_compiled_only_for_a_request_to_one(make_app):
     app = make_app(TESTING=True)
     app.get("/notes")(authapp.login_required(lambda: "Notes"))
-    routes, client = app.extensions["authapp.guest"].url_map, app.test_client()
+    routes, client = app.extensions["authapp"].app.url_map, app.test_client()
     assert client.get("/notes").status_code == 302
     sign_in(client, "ada@example.com")
     assert client.get("/notes").text == "Notes"

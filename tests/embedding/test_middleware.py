@@ -137,6 +137,9 @@ def test_others_still_get_the_hosts_context_for_a_path_of_authapps(make):
         def peeking(environ, start_response):
             with app.request_context(environ):
                 seen.append(flask.current_app.name)
+            (context := app.request_context(environ)).push()
+            seen.extend([flask.current_app.name, context.request.path])
+            context.pop()
             return inner(environ, start_response)
 
         app.wsgi_app = peeking
@@ -146,7 +149,7 @@ def test_others_still_get_the_hosts_context_for_a_path_of_authapps(make):
     with app.test_client() as http:
         assert "<form" in http.get("/account/login").text
     with app.test_request_context("/account/login"):
-        assert [*seen, flask.current_app.name, request.path] == ["host", "host", "/account/login"]
+        assert [*seen, flask.current_app.name, request.path] == ["host", *["host", "/account/login"] * 2]
 
 
 def test_the_layout_is_drawn_behind_middleware(make):

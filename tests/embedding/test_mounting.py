@@ -138,5 +138,5 @@ def test_the_hosts_environment_can_be_kept_from_authapp(mount, monkeypatch):
 def test_mounting_twice_or_not_at_all_says_so(mount):
     with pytest.raises(RuntimeError, match="already has authapp"):
         authapp.mount(mount())
-    with Flask("bare").app_context(), pytest.raises(RuntimeError, match=r"authapp\.mount\(app\)"):
+    with Flask("bare").app_context(), pytest.raises(RuntimeError, match=r"authapp\.Authapp\(app\)"):
         authapp.list_sessions(EMAIL)

@@ -1,6 +1,7 @@
 """A host that is served under a SCRIPT_NAME, and has no PUBLIC_URL."""
 
 import re
+from urllib.parse import unquote, urljoin
 
 import flask
 import pytest
@@ -111,3 +112,23 @@ def test_a_prefix_that_is_no_plain_path_is_left_out(host, claimed):
     assert "evil" not in ada.send("GET", "/account/login", headers=headers).text
     answer = ada.send("POST", "/auth/register", {"email": EMAIL, "password": PASSWORD}, headers=headers)
     assert "evil" not in str(answer.headers)
+
+
+def test_a_provider_sends_people_back_under_a_proxys_prefix(make_host):
+    host = make_host(
+        PROVIDERS="github", PROVIDER_GITHUB_CLIENT_ID="id", PROVIDER_GITHUB_CLIENT_SECRET="secret"
+    )
+    host.app.wsgi_app = ProxyFix(host.app.wsgi_app, x_prefix=1)
+
+    answer = host.device().send("POST", "/account/providers/github", headers={"X-Forwarded-Prefix": "/shop"})
+
+    assert "Path=/shop/account" in answer.headers["Set-Cookie"]
+    assert "=http://localhost/shop/account/providers/github/callback&" in unquote(
+        answer.location or answer.text
+    )
+
+
+def test_the_openapi_document_names_the_server_that_it_came_from(host):
+    (server,) = under("/shop", host).send("GET", "/shop/openapi.json").json["servers"]
+
+    assert urljoin("https://example.com/shop/openapi.json", server["url"]) == "https://example.com/shop/"

@@ -343,6 +343,16 @@ def test_a_loader_that_gives_no_user_ends_the_request_with_the_apps_error_page(b
     assert client.get("/account/sessions").status_code == 200
 
 
+def test_hooks_see_a_visitor_once_the_loader_has_refused(blog):
+    blog.auth.user_loader(lambda account: None)
+    seen = []
+    blog.app.after_request(lambda response: seen.append(current_user.id) or response)
+    blog.app.teardown_request(lambda error: seen.append(current_user.id))
+    blog.view(login_required(lambda: current_user.greeting()))
+
+    assert (blog.browser(ADA).get("/view").status_code, seen) == (403, [None, None])
+
+
 def test_an_api_call_is_told_in_json_that_the_loader_has_no_user(blog):
     blog.auth.user_loader(lambda account: None)
     blog.view(authapp.require_sign_in(lambda: current_user.greeting()))
@@ -386,6 +396,25 @@ def test_a_cache_has_an_entry_for_each_user_whatever_their_class(blog, kind, cac
     with blog.app.app_context():
         assert blog.answers(lambda: basket_of(current_user)) == [ADA, BOB, "None", ADA]
     assert calls == [ADA, BOB, None]
+
+
+def test_looking_in_a_set_without_a_hash_is_warned_of_once(blog, caplog):
+    class Unwarned(Plain):
+        pass
+
+    blog.auth.user_loader(lambda account: Unwarned(account.email))
+    blog.answers(lambda: str(current_user in {Unwarned(BOB)}))
+
+    assert caplog.text.count("Unwarned has no __hash__ of its own") == 1
+
+
+def test_a_class_keeps_its_order_and_its_members_and_needs_no_is_active(blog):
+    blog.auth.user_loader(lambda account: (account.email, "edit"))
+    blog.view(
+        lambda: [ADA in current_user, current_user < (BOB,), current_user > (BOB,), current_user.is_active]
+    )
+
+    assert blog.browser(ADA).get("/view").json == [True, True, False, True]
 
 
 def test_a_class_keeps_its_own_hash_text_and_items(blog):

@@ -29,13 +29,14 @@ app.get("/together", endpoint="together")(lambda: str(together.wait(30)))
 EXTENSION = (
     'app.config.update({"AUTHAPP_" + name: value for name, value in settings.items()}); authapp.Authapp(app)'
 )
-MOUNT = 'authapp.mount(app, {**settings, "SECRET_KEY": None, "DATABASE_URL": None, "LOG_LEVEL": None, "HOST": None})'
 THE_APPS_OWN = {
     "SECRET_KEY": "short",
     "DATABASE_URL": "mysql://localhost/shop",
     "LOG_LEVEL": "TRACE",
     "HOST": "http://localhost:5000",
+    "PUBLIC_URL": "https://cdn.example.com/assets",
 }
+MOUNT = f"authapp.mount(app, settings | {dict.fromkeys(THE_APPS_OWN)})"
 
 
 class Host(Node):
@@ -51,6 +52,11 @@ class Host(Node):
         return requests.get(self.url + path, headers=headers, timeout=60, allow_redirects=False)
 
 
+def in_instance_folder(folder):
+    """An installation there would have been made by the configuration, which cannot see the app's DATA_DIR."""
+    return [each.name for each in (folder / "instance").iterdir()]
+
+
 @pytest.mark.parametrize("adding", [EXTENSION, MOUNT], ids=["Authapp", "mount"])
 def test_it_starts_beside_the_apps_own_settings_and_shows_what_plain_gunicorn_would(tmp_path, adding):
     with Host(tmp_path, THE_APPS_OWN, adding) as node:
@@ -58,7 +64,7 @@ def test_it_starts_beside_the_apps_own_settings_and_shows_what_plain_gunicorn_wo
         assert node.get("/url").text == f"{node.url}/url"
         assert node.get("/url", {"X-Forwarded-Proto": "https"}).text.startswith("https://")
         assert node.get("/shop/url", {"SCRIPT_NAME": "/shop"}).text == f"{node.url}/shop/url"
-    assert not (tmp_path / "instance").exists()
+    assert in_instance_folder(tmp_path) == ["authapp-data-dirs.txt"]
 
 
 def test_script_name_in_the_environment(tmp_path):
@@ -70,7 +76,7 @@ def test_script_name_in_the_environment(tmp_path):
         (path,) = wait_until(lambda: list(tmp_path.glob("data/mail/*.eml")))
     message = email.message_from_bytes(path.read_bytes(), policy=email.policy.default)
     assert link_in(message).startswith(f"{node.url}/account/verify-email?")
-    assert not (tmp_path / "instance").exists()
+    assert in_instance_folder(tmp_path) == ["authapp-data-dirs.txt"]
 
 
 @pytest.mark.long

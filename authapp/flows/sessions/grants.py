@@ -92,7 +92,7 @@ def authenticate(services: Services, unverified: str) -> AccessToken:
     return token
 
 
-def current_user(services: Services, identity: Identity) -> User:
+def active_user(services: Services, identity: Identity) -> User:
     """The user as the database has them now, which a token's claims may not."""
     with services.database.read() as connection:
         user = users.by_id(connection, identity.user_id)

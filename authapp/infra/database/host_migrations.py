@@ -11,7 +11,7 @@ from alembic.autogenerate import comparators
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations.ops import UpgradeOps
 
-from authapp.errors import spelling
+from authapp.errors import full_names
 from authapp.infra.database.connections import metadata
 from authapp.infra.database.placement import VERSION_TABLE
 from authapp.infra.database.safeguards import own_tables
@@ -34,7 +34,7 @@ def _leave_out(context: AutogenContext, draft: UpgradeOps, schemas: set[str | No
     if clashes := sorted(name for _, name in ours & modelled & set(map(_table_of, draft.ops))):
         raise alembic.util.CommandError(
             f"This would change authapp's tables, which have the same names as yours: {', '.join(clashes)}. "
-            + spelling("Run `authapp db move` first.")
+            + full_names("Run `authapp db move` first.")
         )
     draft.ops = [operation for operation in draft.ops if _table_of(operation) not in ours]
     return None

@@ -16,6 +16,7 @@ from authapp.errors import DatabaseUnusable, SettingsError
 from authapp.infra.database.sqlite import BUSY_SECONDS
 from authapp.private_files import ensure_private_file
 from authapp.settings import Settings
+from authapp.settings.host_app import is_temporary
 from authapp.settings.sources import PREFIX, mentions
 
 # Not Alembic's default name, so that an installation can be told from any other app's tables.
@@ -165,7 +166,7 @@ class Placement:
         _add_line(data_dir / _SEEN_FILE, f"{name}{_BEFORE_SCHEMA}{schema}" if schema else name)
         instance = self.host_instance_path
         # An app that is given a temporary folder is being tried out, and has no accounts there to keep.
-        if instance and instance != data_dir and (_is_temporary(instance) or not _is_temporary(data_dir)):
+        if instance and instance != data_dir and (is_temporary(instance) or not is_temporary(data_dir)):
             # Made as the host would make it, since its own files go there too.
             with contextlib.suppress(OSError):
                 instance.mkdir(parents=True, exist_ok=True)
@@ -173,7 +174,7 @@ class Placement:
 
     def leave_mark(self) -> None:
         """Under `Authapp`, note that this DATA_DIR is in its use."""
-        if not self.settings.sources.bare:
+        if self.settings.sources.are_the_extensions:
             with contextlib.suppress(OSError):
                 ensure_private_file(self.settings.data_dir / EXTENSION_MARK)
 
@@ -240,12 +241,6 @@ def accounts_of(data_dir: Path) -> Accounts | None:
 def leads_to_tables(file: Path) -> bool:
     """Whether a DATABASE_URL that names this SQLite file would find authapp's tables."""
     return file.name != "" and any(VERSION_TABLE in tables_in(each) for each in (_file_beside(file), file))
-
-
-def _is_temporary(folder: Path) -> bool:
-    # Not tempfile.gettempdir, which would settle the choice for the whole process.
-    root = next(filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "/tmp")  # noqa: S108
-    return Path(os.path.realpath(folder)).is_relative_to(os.path.realpath(root))
 
 
 def _file_beside(named: Path) -> Path:

@@ -20,7 +20,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from authapp.domain.text import split_list
 from authapp.domain.users import User
-from authapp.errors import Refusal
+from authapp.errors import Refusal, full_names
 from authapp.methods.passkeys.store import CHALLENGE_LIFETIME, Passkey, user_handle
 from authapp.settings import Settings
 
@@ -71,7 +71,8 @@ def options_to_use(settings: Settings, challenge: bytes, held: Sequence[Passkey]
 def _rp_id(settings: Settings) -> str:
     if not settings.passkey_origins:
         raise Refusal(
-            "forbidden", "Passkeys need a PUBLIC_URL that is https with a domain, or http://localhost."
+            "forbidden",
+            full_names("Passkeys need a PUBLIC_URL that is https with a domain, or http://localhost."),
         )
     return settings.passkey_rp_id
 
@@ -166,7 +167,7 @@ class Answer:
         if client.type != self.client_data_type:
             return _NOT_VALID
         if client.origin not in origins and f"{url.scheme}://{url.hostname}:*" not in origins:
-            return "It was used on a page that is neither at PUBLIC_URL nor in ALLOWED_ORIGINS."
+            return full_names("It was used on a page that is neither at PUBLIC_URL nor in ALLOWED_ORIGINS.")
         if client.cross_origin or client.top_origin is not None:
             return "It was used in a frame of another site."
         if self._data.rp_id_hash != hashlib.sha256(settings.passkey_rp_id.encode()).digest():

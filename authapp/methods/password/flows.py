@@ -21,7 +21,7 @@ from authapp.errors import Refusal, invalid
 from authapp.flows.account import credentials, links, squatting
 from authapp.flows.account.invitations import accept
 from authapp.flows.core import Authentication, Check, Services, Transaction, begin, require_recent_sign_in
-from authapp.flows.sessions.grants import Grant, current_user
+from authapp.flows.sessions.grants import Grant, active_user
 from authapp.flows.sign_in import pipeline
 from authapp.flows.sign_in import register as new_account
 from authapp.flows.sign_in.pipeline import SessionOptions
@@ -188,7 +188,7 @@ def _refuse_if_weak(services: Services, user: User, new: str) -> None:
 
 
 def change_password(services: Services, client: Client, identity: Identity, current: str, new: str) -> None:
-    _refuse_if_weak(services, current_user(services, identity), new)
+    _refuse_if_weak(services, active_user(services, identity), new)
     check = check_while_signed_in(services, identity, current, "current_password")
     # Hashed even after a wrong password: were it not, the time taken would tell what a 429 hides.
     password_hash = services.passwords.hash(new, owner=identity.user_id)
@@ -213,7 +213,7 @@ def add(services: Services, client: Client, identity: Identity, new: str) -> Non
     require_recent_sign_in(identity.auth_time, services.settings.reauth_window, clock.now())
     if is_set(services, identity.user_id):
         raise Refusal("password_already_set")
-    _refuse_if_weak(services, current_user(services, identity), new)
+    _refuse_if_weak(services, active_user(services, identity), new)
     password_hash = services.passwords.hash(new, owner=identity.user_id)
     with begin(services, client) as tx:
         user = tx.recently_signed_in(identity)

@@ -11,9 +11,10 @@ import hmac
 import json
 import re
 from dataclasses import asdict, replace
+from urllib.parse import urljoin
 
 import sqlalchemy as sa
-from flask import request
+from flask import has_request_context, request
 
 from authapp.domain import ids, limits
 from authapp.domain.devices import Client
@@ -26,6 +27,7 @@ from authapp.infra.database.connections import Moment, metadata, upsert
 from authapp.methods.providers.oauth import AuthorizationRequest, BadAnswer, GitHub, OAuthClient, Person
 from authapp.methods.providers.openid import Google, Microsoft, OpenId
 from authapp.settings.providers import Provider
+from authapp.web import prefix
 from authapp.web.context import services
 from authapp.web.cookies import Cookie, Header
 
@@ -54,7 +56,11 @@ def client_of(provider: Provider) -> OAuthClient:
 
 
 def redirect_uri(services: Services, provider: Provider) -> str:
-    return f"{services.composer.public_url()}/account/providers/{provider.name}/callback"
+    """Under the request's own prefix, as the visit's cookie is. A forged one gains nothing: the provider checks it."""
+    base = services.composer.public_url()
+    if has_request_context():
+        base = urljoin(base, "/").rstrip("/") + prefix.mount_prefix(services.settings)
+    return f"{base}/account/providers/{provider.name}/callback"
 
 
 def identify(

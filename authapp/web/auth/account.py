@@ -7,7 +7,7 @@ from flask import Blueprint, Response, request
 from authapp.domain.public_user import user_json
 from authapp.domain.tokens.access import Identity
 from authapp.flows.account import links, own_account
-from authapp.flows.sessions.grants import current_user
+from authapp.flows.sessions.grants import active_user
 from authapp.web import bodies, openapi, schemas
 from authapp.web.auth.replies import mail_on_its_way, signed_out
 from authapp.web.context import client, services
@@ -23,7 +23,7 @@ _described = partial(described, Topic.ACCOUNT)
 @_described("getProfile", {200: Answer("The user, as the database has them now.", schemas.User)})
 def show(identity: Identity) -> Response:
     """Read the account."""
-    return json_response(user_json(current_user(services(), identity)))
+    return json_response(user_json(active_user(services(), identity)))
 
 
 @routes.patch("/profile")

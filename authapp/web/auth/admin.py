@@ -11,7 +11,7 @@ from pydantic import Field
 from authapp.domain.audit import APPLICATION
 from authapp.domain.public_user import user_json
 from authapp.domain.users import MAX_CLAIMS_BYTES
-from authapp.errors import Refusal, invalid
+from authapp.errors import Refusal, full_names, invalid
 from authapp.flows.account import invitations, own_account
 from authapp.flows.operator import administer, lookup
 from authapp.flows.operator.administer import Operator
@@ -76,10 +76,10 @@ _described_for_user = partial(_described, parameters=[parameter("user_id", "path
 @routes.before_request
 def _require_service_token() -> None:
     if not (tokens := services().settings.service_token):
-        raise Refusal("not_found", "The admin API is off. Set SERVICE_TOKEN to turn it on.")
+        raise Refusal("not_found", full_names("The admin API is off. Set SERVICE_TOKEN to turn it on."))
     sent = unverified_bearer_token().encode("latin-1", "replace")
     if not any(hmac.compare_digest(sent, token.encode()) for token in tokens):
-        raise Refusal("access_token_invalid", "The bearer token is not SERVICE_TOKEN.")
+        raise Refusal("access_token_invalid", full_names("The bearer token is not SERVICE_TOKEN."))
 
 
 @routes.get("/users")

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from authapp.domain.sessions.rules import Outcome
-from authapp.errors import REFUSALS, Refusal
+from authapp.errors import REFUSALS, Refusal, full_names
 from authapp.infra.counters import Counters, Key
 from authapp.infra.logs import Trace
 from authapp.settings import Settings
@@ -52,7 +52,9 @@ class Metrics:
         """The node's counts, and each gauge that is not None, in Prometheus's text format."""
         if (totals := self._counters.totals()) is None:
             raise Refusal(
-                "unavailable", "Metrics are kept in DATA_DIR, which cannot be written.", retry_after=60
+                "unavailable",
+                full_names("Metrics are kept in DATA_DIR, which cannot be written."),
+                retry_after=60,
             )
         # Late, since the library takes memory, and many installations are never scraped.
         from prometheus_client import core, generate_latest

@@ -7,7 +7,7 @@ from typing import Any
 import flask
 from flask import current_app, request
 
-from authapp.errors import Refusal
+from authapp.errors import Refusal, full_names
 from authapp.settings import Settings
 from authapp.web.context import installation, services
 from authapp.web.openapi import operation_of
@@ -93,4 +93,4 @@ def refusal_of_forgery(environ: Mapping[str, Any], settings: Settings, *, is_api
         )
     if is_api and fetch_site != "same-origin":
         sentences.append("If your own app calls authapp from there, add that origin to ALLOWED_ORIGINS.")
-    return Refusal("origin_not_allowed", " ".join(sentences))
+    return Refusal("origin_not_allowed", full_names(" ".join(sentences)))

@@ -52,7 +52,7 @@ def _env_file_warnings(sources: Sources, known: list[str]) -> Iterator[str]:
             yield ".env.txt is not read. Rename it to .env."
         earlier: dict[str, str] = {}
         for name, value in assignments_in(path, PREFIX):
-            if not (sources.bare or name.startswith(PREFIX)):
+            if sources.are_the_extensions and not name.startswith(PREFIX):
                 # It is the app's own.
                 continue
             if not is_setting(name.removeprefix(PREFIX)):
