@@ -298,8 +298,8 @@ def _say_plan(check: Check, settings: Settings) -> None:
         )
     if check.without_email:
         _remark(
-            f"Rows with no email address: {check.without_email:,}. Fill theirs in and import again, which adds only "
-            "those who are missing. If one is not known, use a placeholder that gets no mail, such as "
+            f"Rows with no email address: {check.without_email:,}. Fill theirs in and import again. Anyone who is "
+            "in by then is left alone. If one is not known, use a placeholder that gets no mail, such as "
             "user-17@no-email.test."
         )
     _say_named(

@@ -107,6 +107,6 @@ def _as_it_is(needs_every_table: bool) -> Services:
 
 
 def _stand_in() -> Services:
-    say("The database has no tables yet, and a dry run makes none.", remark=True)
+    say("authapp has no tables here yet, and a dry run makes none.", remark=True)
     services: Services = temporary_app().extensions["authapp"].services
     return services

@@ -29,7 +29,7 @@ _KEY_TYPES: dict[str, Callable[[], PrivateKeyTypes]] = {
     "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
 }
 _KEEP_THE_OLD = (
-    "For an installation that has users, add a comma and the old value to each line, or authapp will refuse "
+    "If authapp has accounts here already, add a comma and the old value to each line, or it will refuse "
     "to start. Secrets that were generated at the first start are in DATA_DIR/secrets.env."
 )
 

@@ -75,7 +75,7 @@ class Check:
         self._reader = Reader(self._facts, options, usernames=services.settings.usernames)
         self._tried_email = options.trial and folded(clean_email(options.trial[0]))
         self._tried_hash: str | None = None
-        self._has_passwords = self._has_unreadable_row = False
+        self._has_passwords = self._has_unreadable_row = self._has_table = False
         # Bad rows that hold, or may hold, the second factor of a user who would be imported.
         self._ownerless_factors = 0
         self.staging, self.existing, self.tally = Staging(), Existing(services), Tally()
@@ -85,6 +85,7 @@ class Check:
     def read(self, files: Sequence[tuple[str, BinaryIO | Table]]) -> Iterator[int]:
         """Stage the rows of the files and tables. Yields 1 for each, to count the progress. Raises UnreadableFile."""
         self.summaries, are_several = [Summary(name) for name, _ in files], len(files) > 1
+        self._has_table = any(isinstance(file, Table) for _, file in files)
         for number, (name, file) in enumerate(files):
             summary = self.summaries[number]
             try:
@@ -208,8 +209,9 @@ class Check:
                 yield f"The files hold no password for {email}, so there is none to try."
             elif not (has_matched := self._services.passwords.verify(password, self._tried_hash).correct):
                 yield f"The password does not match the hash of {email}. If it is right, a secret is missing or wrong."
-        # A plain list of email addresses is not expected to hold passwords. Another system's export is.
-        are_missing = not self._has_passwords and any(file.system.name for file in self.summaries)
+        # A plain list of email addresses is not expected to hold passwords. An export or an app's table is.
+        are_expected = self._has_table or any(file.system.name for file in self.summaries)
+        are_missing = are_expected and not self._has_passwords
         has_none = tally.users and not tally.with_password
         if has_none and (are_missing or tally.unread_passwords) and not self._options.allow_no_passwords:
             advice = (

@@ -151,7 +151,7 @@ def _complete_secrets(values: dict[str, Any]) -> None:
         if not values["database_url"].startswith("sqlite"):
             raise SettingsError(
                 f"{', '.join(missing)} must be set when the database is PostgreSQL, the same on every node. "
-                f"{parsers.HOW_TO_MAKE_ONE}."
+                "`authapp keys generate` prints them as lines for .env."
             )
         stored = generated_secrets(values["data_dir"])
         values.update({name.lower(): stored[name] for name in missing})

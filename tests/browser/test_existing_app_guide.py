@@ -1,7 +1,6 @@
 """docs/guides/existing-app.md: the blog is filled on Flask-Login, moved by the guide, and then used in a browser."""
 
 import re
-import secrets
 import shlex
 import shutil
 import subprocess
@@ -13,7 +12,7 @@ import sqlalchemy as sa
 from playwright.sync_api import expect
 
 from authapp.settings.model import SECRET_NAMES
-from tests.support.backends import both_backends
+from tests.support.backends import both_backends, sqlite_only
 from tests.support.devices import PASSWORD
 from tests.support.guides import Guide
 from tests.support.servers import ROOT, Node, environment, free_port
@@ -127,13 +126,16 @@ def blog(backend, request, tmp_path):
         fill(blog.url)
 
     move_the_code(blog.folder)
+    new_column, stand_ins = GUIDE.sql
+    for statement in new_column.splitlines():
+        blog.sql(statement)
     dry_run, real_run = (command for command in GUIDE.commands if "users import" in command)
     if backend == "postgres":
         refusal = blog.run(dry_run, status=1)
         assert all(f"AUTHAPP_{name}" in refusal for name in SECRET_NAMES)
-        blog.settings.update({f"AUTHAPP_{name}": secrets.token_urlsafe(48) for name in SECRET_NAMES})
+        lines = re.findall("^AUTHAPP_.*\n", blog.run("flask authapp keys generate"), re.MULTILINE)
+        (blog.folder / ".env").write_text("".join(lines))
     assert "email" in blog.run(dry_run, status=1)
-    (stand_ins,) = GUIDE.sql
     blog.sql(stand_ins)
     blog.run(f"{dry_run} --try-password susan@example.com", typed="cat\n")
     assert "Imported 3 users" in blog.run(real_run)
@@ -190,3 +192,17 @@ def test_the_blogs_users_move_in_and_new_ones_come_and_go(blog, browsers):
     page.goto(blog.url)
     expect(page.get_by_role("link", name="Iniciar sesión")).to_be_visible()
     expect(page.get_by_role("article")).to_have_count(4)
+
+
+@sqlite_only
+def test_a_newcomer_who_gets_a_deleted_rows_id_is_not_taken_for_its_owner(blog):
+    ivan, ada, origin = requests.Session(), requests.Session(), {"Origin": blog.url}
+    ivan.post(f"{blog.url}/account/login", {"email": "ivan", "password": "1234"}, headers=origin)
+    assert ivan.get(f"{blog.url}/people/susan").ok
+    (reused,) = blog.sql("DELETE FROM user WHERE username = 'ivan' RETURNING id")
+
+    form = {"username": "ada", "email": "ada@example.com", "password": PASSWORD}
+    ada.post(f"{blog.url}/account/register", form, headers=origin)
+
+    assert blog.sql("SELECT id FROM user WHERE username = 'ada'") == [reused]
+    assert [each.get(f"{blog.url}/people/ada").status_code for each in (ada, ivan)] == [200, 403]

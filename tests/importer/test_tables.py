@@ -195,7 +195,7 @@ def test_sqlite_holds_any_value_in_any_column(authapp, old, bring):
     )
     printed = bring("t", "--dry-run", exits=1).stderr
     assert re.findall(r"^row id=(\d): (\w+)", printed, re.MULTILINE) == [("2", "name"), ("3", "email")]
-    bring("t", "--skip-bad-rows", "--encoding", "cp1252", exits=5)
+    bring("t", "--skip-bad-rows", "--encoding", "cp1252", "--allow-no-passwords", exits=5)
     assert column(authapp, "name") == ["7", "Zoë"]
     assert column(authapp, "is_active") == [False, True]
     assert column(authapp, "created_at") == ["2024-03-31T14:30:00Z"] * 2
@@ -436,7 +436,13 @@ def test_nobody_comes_twice_after_a_change_of_email_address(old, bring):
 def test_nobody_comes_without_their_id(old, bring):
     old.fill("t", {"id": sa.LargeBinary, "email": sa.Text}, [(b"\xff\1", "a@x.org")])
     assert "external_id: " in bring("t", exits=1).stderr
-    assert bring("t", "--ignore-column", "id").stdout.startswith("Imported 1 user.")
+    assert bring("t", "--ignore-column", "id", "--allow-no-passwords").stdout.startswith("Imported 1 user.")
+
+
+def test_a_table_whose_passwords_were_dropped_stops_the_import(old, bring):
+    old.fill("t", {"id": sa.Integer, "email": sa.Text}, [(1, "a@x.org")])
+    assert "no password was found" in bring("t", exits=1).stderr
+    assert bring("t", "--allow-no-passwords").stdout.startswith("Imported 1 user.")
 
 
 def test_two_rows_with_one_email_address_are_not_merged(old, bring):

@@ -21,7 +21,7 @@ class Guide:
         # Where a guide gives a file twice, this holds the later version.
         named = [block for block in blocks if block["file"]]
         self.files = {block["file"]: block["code"] for block in named if block["language"] != "diff"}
-        self.diffs = {block["file"]: block["code"] for block in named if block["language"] == "diff"}
+        self.diffs = [(block["file"], block["code"]) for block in named if block["language"] == "diff"]
         self.sql = [block["code"] for block in blocks if block["language"] == "sql"]
         scripts = [block["code"] for block in blocks if block["language"] == "sh" and not block["file"]]
         lines = "".join(scripts).replace("\\\n", "").splitlines()
@@ -42,7 +42,7 @@ class Guide:
 
     def change_files(self, folder):
         """Make each diff's changes. A line `@@` stands between two of them."""
-        for name, diff in self.diffs.items():
+        for name, diff in self.diffs:
             text = (folder / name).read_text()
             for change in diff.split("@@\n"):
                 lines = change.splitlines(keepends=True)

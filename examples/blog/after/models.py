@@ -7,6 +7,7 @@ db = SQLAlchemy()
 
 class User(db.Model):
     id = db.Column(db.Integer, primary_key=True)
+    account_id = db.Column(db.String(32), index=True, unique=True)
     username = db.Column(db.String(64), unique=True, nullable=False)
     email = db.Column(db.String(254), unique=True)
     about_me = db.Column(db.String(140), default="")

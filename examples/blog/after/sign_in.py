@@ -8,13 +8,13 @@ auth = authapp.Authapp()
 
 
 @auth.user_loader
-def load_user(account: authapp.User) -> User:
+def load_user(account: authapp.User) -> User | None:
     if account.external_id:
-        return db.session.get(User, int(account.external_id))
-    user = User(username=account.username or account.id, email=account.email)
-    db.session.add(user)
-    db.session.commit()
-    authapp.update_user(account, external_id=str(user.id))
+        return User.query.filter_by(id=int(account.external_id), account_id=None).first()
+    if not (user := User.query.filter_by(account_id=account.id).first()):
+        user = User(account_id=account.id, username=account.username or account.id, email=account.email)
+        db.session.add(user)
+        db.session.commit()
     return user
 
 
