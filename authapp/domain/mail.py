@@ -8,6 +8,7 @@ from email.headerregistry import Address
 from email.message import EmailMessage
 from email.policy import SMTP
 from email.utils import format_datetime
+from urllib.parse import urlsplit
 
 import jinja2
 import sqlalchemy as sa
@@ -94,6 +95,10 @@ class Composer:
 
     def public_url(self) -> str:
         return self.find_public_url() or self._settings.public_url
+
+    def public_origin(self) -> str:
+        url = self.public_url()
+        return url.removesuffix(urlsplit(url).path)
 
     def compose(self, letter: Letter) -> EmailMessage:
         settings, written_at = self._settings, clock.as_datetime(letter.written_at)

@@ -87,8 +87,7 @@ def _leave_as(viewer: Viewer, provider: Provider, purpose: Purpose) -> ResponseR
 
 def _leave(provider: Provider, visit: AuthorizationRequest) -> ResponseReturnValue:
     """Send the browser to the provider."""
-    public_url = services().composer.public_url()
-    public_origin = public_url.removesuffix(urlsplit(public_url).path)
+    public_origin = services().composer.public_origin()
     if _is_under_another_name(public_origin):
         # The provider leads back to PUBLIC_URL, to which the browser would not bring a cookie from here.
         return refused_page(

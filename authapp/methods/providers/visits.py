@@ -11,7 +11,6 @@ import hmac
 import json
 import re
 from dataclasses import asdict, replace
-from urllib.parse import urljoin
 
 import sqlalchemy as sa
 from flask import has_request_context, request
@@ -59,7 +58,7 @@ def redirect_uri(services: Services, provider: Provider) -> str:
     """Under the request's own prefix, as the visit's cookie is. A forged one gains nothing: the provider checks it."""
     base = services.composer.public_url()
     if has_request_context():
-        base = urljoin(base, "/").rstrip("/") + prefix.mount_prefix(services.settings)
+        base = services.composer.public_origin() + prefix.mount_prefix(services.settings)
     return f"{base}/account/providers/{provider.name}/callback"
 
 
