@@ -151,9 +151,9 @@ class _BehindMiddleware:
         return self._dispatcher.serve(as_it_came, start_response)
 
     def _request_context(self, environ: WSGIEnvironment) -> Any:
-        arrivals, frame = environ.get(_ARRIVALS), inspect.currentframe()
+        arrivals, caller = environ.get(_ARRIVALS), getattr(inspect.currentframe(), "f_back", None)
         # Middleware, tests and extensions ask for contexts too, and get the host's.
-        if arrivals is not None and frame and self._is_hosts_wsgi_app(frame.f_back):
+        if arrivals is not None and self._is_hosts_wsgi_app(caller):
             arrivals.append(True)
             if for_guest := self._dispatcher.meet(environ):
                 return _NoContext(self._dispatcher, environ, for_guest)
